@@ -8,9 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from cbdsbl.formats.errors import listed
+from cbdsbl.errors import MalformedError, SetupError, UnreachableError, listed
 from cbdsbl.protocol.codec import decode, encode
-from cbdsbl.protocol.errors import MalformedError, SetupError, UnreachableError
 from cbdsbl.protocol.keepalive import IDLE_PAUSE, Keepalive
 from cbdsbl.protocol.machine import COORDINATOR, REGISTER_EVERY, Dialled, Machine, Peer, Phase
 from cbdsbl.protocol.messages import (

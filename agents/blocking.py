@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from cbdsbl.agents.embedded import Node
 from cbdsbl.agents.node.feed import Estimate
+from cbdsbl.errors import SetupError
 from cbdsbl.formats.streams.payloads import Timestamp
-from cbdsbl.protocol.errors import SetupError
 from cbdsbl.protocol.loop import new_loop
 
 T = TypeVar("T")

@@ -15,11 +15,10 @@ from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.fit_log import FitLog
 from cbdsbl.agents.node.stats import Stats
 from cbdsbl.agents.runtime import agent_driver, bridge_driver, credentials, node_machine
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError, SetupError
 from cbdsbl.formats.problem.node_data import check_node_data, check_y
 from cbdsbl.formats.streams.payloads import Timestamp
 from cbdsbl.protocol.driver import Driver
-from cbdsbl.protocol.errors import SetupError
 from cbdsbl.protocol.limits import LAST_FRAME
 from cbdsbl.protocol.machine import Throttle
 from cbdsbl.recovery.arrays import Array

@@ -14,7 +14,7 @@ from cbdsbl.agents.feeds.data_file import DataFileFeed
 from cbdsbl.agents.node.feed import Feed
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.agents.state import SavingDriver, StateFile
-from cbdsbl.formats.errors import InputError, counted
+from cbdsbl.errors import InputError, SetupError, counted
 from cbdsbl.formats.ids import check_id
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.results.files import NodeResult, read_result, worst
@@ -22,7 +22,6 @@ from cbdsbl.formats.results.fit import CAUSES
 from cbdsbl.formats.storage import make_folder, write_atomically
 from cbdsbl.protocol.addresses import dialable, parse_address
 from cbdsbl.protocol.driver import Driver, opened_links
-from cbdsbl.protocol.errors import SetupError
 from cbdsbl.protocol.keys import Security, load_security
 from cbdsbl.protocol.links import Links
 

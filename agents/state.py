@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cbdsbl.agents.base import Agent
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError, MalformedError
 from cbdsbl.formats.storage import (
     check_version,
     make_folder,
@@ -18,7 +18,6 @@ from cbdsbl.formats.storage import (
     write_atomically,
 )
 from cbdsbl.protocol.driver import Driver
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.links import Links
 from cbdsbl.protocol.machine import Throttle
 from cbdsbl.recovery.arrays import Array

@@ -9,9 +9,8 @@ if TYPE_CHECKING:
     from cbdsbl.agents.node.feed import Estimate
     from cbdsbl.api import Solution, run_cluster, simulate, solve_centralized
     from cbdsbl.assessment.comparison import Assessment, assess
-    from cbdsbl.encoder import Encoder
-    from cbdsbl.formats.errors import InputError
-    from cbdsbl.protocol.errors import SetupError, UnreachableError
+    from cbdsbl.encoding.encoder import Encoder
+    from cbdsbl.errors import InputError, SetupError, UnreachableError
 
 __all__ = [
     "Assessment",
@@ -36,9 +35,8 @@ _HOMES = {
     "agents.node.feed": ("Estimate",),
     "api": ("Solution", "run_cluster", "simulate", "solve_centralized"),
     "assessment.comparison": ("Assessment", "assess"),
-    "encoder": ("Encoder",),
-    "formats.errors": ("InputError",),
-    "protocol.errors": ("SetupError", "UnreachableError"),
+    "encoding.encoder": ("Encoder",),
+    "errors": ("InputError", "SetupError", "UnreachableError"),
 }
 
 

@@ -28,9 +28,8 @@ def main() -> None:
 
 def _run() -> None:
     """The slow imports are made here, so that Ctrl-C during them is caught too."""
-    from cbdsbl.commands.shared.output import start_logging
-    from cbdsbl.formats.errors import InputError, log
-    from cbdsbl.protocol.errors import SetupError, UnreachableError
+    from cbdsbl.cli.shared.output import start_logging
+    from cbdsbl.errors import InputError, SetupError, UnreachableError, log
 
     start_logging()
     if isinstance(sys.stdout, io.TextIOWrapper):  # names may not fit the terminal's encoding
@@ -53,7 +52,7 @@ def _application(asked: list[str]) -> "Typer":
     """Imports only the command that was asked for, which keeps agents light."""
     from typer import Typer
 
-    from cbdsbl.commands.about import about
+    from cbdsbl.cli.about import about
 
     application = Typer(
         add_completion=False,
@@ -64,7 +63,7 @@ def _application(asked: list[str]) -> "Typer":
     )
     application.callback()(about)
     for name in [name for name in asked if name in _COMMANDS] or _COMMANDS:
-        command = getattr(importlib.import_module(f"cbdsbl.commands.{name}"), name)
+        command = getattr(importlib.import_module(f"cbdsbl.cli.{name}"), name)
         prefix = {"auto_envvar_prefix": "CBDSBL"} if name in _READ_ENVIRONMENT else {}
         application.command(name, context_settings=prefix)(command)
     return application

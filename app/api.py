@@ -14,16 +14,15 @@ from numpy.typing import ArrayLike
 from cbdsbl.agents.node.machine import profile_of
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings, check_agreement
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.deploy.launcher import run_folder
+from cbdsbl.errors import InputError, UnreachableError, listed
 from cbdsbl.formats.ids import check_id
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.problem.node_data import NodeData, check_node_data
 from cbdsbl.formats.results.files import NodeResult, read_results
 from cbdsbl.formats.results.fit import POOR, fit_of, warn_of_poor_fit
 from cbdsbl.formats.topology.files import read_topology
-from cbdsbl.launcher import run_folder
-from cbdsbl.problems import Problem, fit_settings
-from cbdsbl.protocol.errors import UnreachableError
+from cbdsbl.problems.problem import Problem, fit_settings
 from cbdsbl.protocol.loop import run_blocking
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.estimate import Recovered

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.figures import Figure
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.protocol.codec import decode
 from cbdsbl.protocol.fixed_point import words_for
 from cbdsbl.protocol.messages import NODE_LOST, Average, Offer

@@ -14,9 +14,10 @@ from benchmarks.figures import Figure
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.report import Report
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.deploy.launcher import run_folder
 from cbdsbl.formats.problem.folder import write_problem
-from cbdsbl.launcher import run_folder
-from cbdsbl.problems import Problem, generate_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.loop import run_blocking
 
 ROUNDS = 3

@@ -16,9 +16,10 @@ from benchmarks import serve_schedules, track_schedules
 from benchmarks.figures import Figure
 from benchmarks.random_faults import GRAPHS, HANG, draw_faults, draw_link_faults, struck_by
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.errors import UnreachableError
 from cbdsbl.formats.results.files import NodeResult
-from cbdsbl.problems import Problem, generate_problem
-from cbdsbl.protocol.errors import UnreachableError
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.simulation.network import LinkFaults
 from cbdsbl.simulation.simulator import Fault, Outcome, Simulation
 

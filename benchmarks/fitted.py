@@ -11,9 +11,10 @@ import numpy as np
 from benchmarks.figures import Figure
 from benchmarks.recordings import CASES, baselines
 from benchmarks.solving import error_db, in_parallel, in_simulator, results_db, stacked, truth_of
-from cbdsbl.calibration import whole_frames
+from cbdsbl.encoding.calibration import whole_frames
 from cbdsbl.formats.recordings.reader import Recording, read_recording
-from cbdsbl.problems import Problem, compress_recording
+from cbdsbl.problems.problem import Problem
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import synthesise
 from cbdsbl.recovery.metrics import nmse

@@ -17,7 +17,8 @@ from benchmarks.figures import Figure
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.problem.folder import node_paths, write_problem
-from cbdsbl.problems import Problem, generate_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.keys import Security
 from cbdsbl.protocol.loop import run_blocking
 

@@ -12,7 +12,7 @@ from benchmarks.solving import error_db
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.machine import Machine
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.simulation.network import Name

@@ -12,7 +12,7 @@ from benchmarks import release
 from benchmarks.figures import Figure
 from benchmarks.piped_cluster import Answer, Piped, PipedCluster, piped_cluster, play
 from benchmarks.warm_start import drifting
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 
 TURNS, FRAMES_A_TURN = 12, 25  # after one more turn, which starts the run and is not timed
 

@@ -10,7 +10,8 @@ from benchmarks.exchange import solve
 from benchmarks.figures import Figure
 from benchmarks.warm_start import drifting
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import Problem, generate_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import Problem
 
 ROUNDS = 5
 

@@ -16,7 +16,7 @@ from benchmarks.signals import shaped
 from benchmarks.solving import as_problem, noise_label, results_db
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.results.files import read_results
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.recovery.scenes import draw_scene
 
 NODES = 6

@@ -8,7 +8,8 @@ import numpy as np
 from benchmarks.figures import Figure
 from cbdsbl.agents.node.machine import profile_of
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import DEFAULT_GRAPH, Problem, generate_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem
 from cbdsbl.recovery.metrics import decibels, nmse, support_aware_lmmse
 from cbdsbl.recovery.msbl import solve_msbl
 from cbdsbl.simulation.simulator import Simulation

@@ -15,7 +15,7 @@ import orjson
 from benchmarks.release import COMMAND
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.problem.folder import write_problem
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 
 DEADLINE = 60  # seconds, for any one answer or exit
 

@@ -21,7 +21,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks.figures import Figure
 from benchmarks.piped_cluster import DEADLINE, free_address, piped_cluster
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels
 

@@ -14,7 +14,8 @@ from benchmarks.figures import Figure
 from benchmarks.solving import error_db, in_parallel, in_simulator, results_db, stacked, truth_of
 from cbdsbl.assessment.baselines import lowest_frequencies, with_fixed_prior
 from cbdsbl.formats.recordings.reader import read_recording
-from cbdsbl.problems import Problem, compress_recording
+from cbdsbl.problems.problem import Problem
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.bases import analyse, synthesise
 from cbdsbl.recovery.estep import posterior
 from cbdsbl.recovery.metrics import nmse

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.figures import Figure
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.results.files import NodeResult, read_results
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 
 COMMIT = "c16ab2d"
 COMMAND = sys.executable, "-P", "-m", "cbdsbl"

@@ -14,7 +14,8 @@ from benchmarks.exchange import solve
 from benchmarks.figures import Figure
 from cbdsbl.coordinator.report import Report
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import Problem, generate_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.simulation.simulator import Simulation
 
 REACH = 8.0  # metres; a link is shorter than this

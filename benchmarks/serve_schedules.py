@@ -21,7 +21,7 @@ from benchmarks.track_scenes import tracking_scene
 from cbdsbl.agents.base import Agent
 from cbdsbl.coordinator.elastic import ElasticCoordinator
 from cbdsbl.coordinator.settings import MODES, Settings
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.simulation.network import HUB, LinkFaults, Name
 from cbdsbl.simulation.simulator import Fault
 

@@ -12,7 +12,7 @@ import psutil
 from benchmarks.figures import Figure
 from benchmarks.piped_cluster import DEADLINE, Answer, PipedCluster, piped_cluster
 from benchmarks.warm_start import drifting
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 
 FRAMES, CYCLE, NODES = 10_000, 1_000, 5
 STEADY = "0"  # the node that never leaves, and whose answers are timed

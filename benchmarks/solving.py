@@ -10,7 +10,7 @@ from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.results.files import NodeResult
-from cbdsbl.problems import DEFAULT_GRAPH, Problem
+from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels, nmse
 from cbdsbl.recovery.scenes import Scene

@@ -13,7 +13,7 @@ from benchmarks.delay_line import DelayLine
 from benchmarks.figures import Figure
 from benchmarks.piped_cluster import Answer, Piped, free_address, piped_cluster, play
 from benchmarks.track_scenes import FRAME_RATE, tracking_scene
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.recovery.metrics import decibels, nmse
 
 DELAY = 0.1  # seconds, each way on every link

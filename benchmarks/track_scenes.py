@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from benchmarks.solving import as_problem, error_db, truth_of
-from cbdsbl.problems import DEFAULT_GRAPH, Problem
+from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem
 from cbdsbl.recovery.estep import posterior
 from cbdsbl.recovery.scenes import draw_scene, observe
 

@@ -13,7 +13,7 @@ from benchmarks.live_simulation import LiveSimulation
 from benchmarks.random_faults import GRAPHS, HANG, draw_faults, draw_link_faults, struck_by
 from benchmarks.track_scenes import tracking_scene
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.protocol.errors import UnreachableError
+from cbdsbl.errors import UnreachableError
 from cbdsbl.simulation.network import LinkFaults, Name
 from cbdsbl.simulation.simulator import Fault
 

@@ -11,7 +11,7 @@ from benchmarks import release
 from benchmarks.figures import Figure
 from benchmarks.piped_cluster import Answer, piped_cluster, play
 from benchmarks.warm_start import drifting
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.loop import run_blocking
 
 SCENE = 1000  # frames, which repeat

@@ -9,7 +9,8 @@ import numpy as np
 from benchmarks import release
 from benchmarks.figures import Figure
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import Problem, generate_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.simulation.simulator import Simulation
 
 TRIALS = 11

@@ -9,7 +9,7 @@ from benchmarks import release
 from benchmarks.figures import Figure
 from benchmarks.solving import as_problem
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import Problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.scenes import draw_scene
 from cbdsbl.simulation.simulator import Simulation

@@ -1,8 +1,8 @@
 """Which agents the coordinator turns away, and what it tells them."""
 
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.errors import MalformedError, SetupError
 from cbdsbl.protocol.addresses import dialable
-from cbdsbl.protocol.errors import MalformedError, SetupError
 from cbdsbl.protocol.messages import (
     Register,
     RunConfig,

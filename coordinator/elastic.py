@@ -14,9 +14,8 @@ from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.presence import plan_for
 from cbdsbl.coordinator.registry import Entry, Key
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, UnreachableError, listed
 from cbdsbl.formats.ids import check_id, in_order
-from cbdsbl.protocol.errors import UnreachableError
 from cbdsbl.protocol.machine import REGISTER_EVERY, Caller
 from cbdsbl.protocol.messages import Profile, Register
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.results.files import UNSOLVED, NodeResult
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels, nmse, nser

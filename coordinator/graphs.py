@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 
 SPECS = "er:P, geo, geo:RADIUS, ring, line, grid, star or complete"
 MOST_DRAWS = 200

@@ -12,8 +12,7 @@ from cbdsbl.coordinator.overview import build_overview
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.registry import Claim, Entry, Key, Registry
 from cbdsbl.coordinator.settings import Settings, check_agreement
-from cbdsbl.formats.errors import InputError, listed
-from cbdsbl.protocol.errors import MalformedError, SetupError, UnreachableError
+from cbdsbl.errors import InputError, MalformedError, SetupError, UnreachableError, listed
 from cbdsbl.protocol.keepalive import IDLE_PAUSE, pause_for_budget
 from cbdsbl.protocol.machine import REGISTER_EVERY, Caller, Machine, Peer, Phase
 from cbdsbl.protocol.messages import (

@@ -22,7 +22,7 @@ from cbdsbl.coordinator.bridges import (
 from cbdsbl.coordinator.exposure import FEWEST, exposing, masked_reach
 from cbdsbl.coordinator.standby import add_standbys
 from cbdsbl.coordinator.tuning import add_shortcuts, drop_links, tune
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.ids import in_order
 from cbdsbl.formats.results.files import PLAN_FORMAT
 from cbdsbl.recovery.config import Method

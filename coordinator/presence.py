@@ -9,7 +9,7 @@ import networkx as nx
 from cbdsbl.coordinator.bridges import node_groups
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import check_id, in_order
 
 

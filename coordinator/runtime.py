@@ -12,12 +12,11 @@ import networkx as nx
 from cbdsbl.coordinator.elastic import ElasticCoordinator, coordinator_for
 from cbdsbl.coordinator.report import Report, build_report, note_truth
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError, SetupError
 from cbdsbl.formats.results.files import NodeResult, read_result
 from cbdsbl.formats.storage import make_folder, write_atomically, write_json
 from cbdsbl.protocol.addresses import parse_address
 from cbdsbl.protocol.driver import Driver, opened_links
-from cbdsbl.protocol.errors import SetupError
 from cbdsbl.protocol.keys import Security
 from cbdsbl.protocol.messages import Overview
 from cbdsbl.recovery.arrays import Array

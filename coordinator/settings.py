@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 import networkx as nx
 
 from cbdsbl.coordinator.plan import Plan, make_plan, method_named
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.ids import check_id, in_order
 from cbdsbl.protocol.limits import MAX_SITES
 from cbdsbl.protocol.messages import Profile, RunConfig

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cbdsbl.formats.errors import need_extra
+from cbdsbl.errors import need_extra
 from cbdsbl.formats.storage import Array, check_size
 from cbdsbl.formats.variables import LazyArray, Variables
 

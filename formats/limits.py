@@ -1,6 +1,6 @@
 """Sizes past which input is refused before it is loaded. Listed in docs/files.md."""
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 
 MAX_BYTES = 2**31  # of one file's arrays, unpacked
 MAX_TEXT_BYTES = 2**29

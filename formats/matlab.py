@@ -12,8 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats import hdf5
-from cbdsbl.formats.errors import InputError, listed
 from cbdsbl.formats.storage import Array, check_size, reading
 from cbdsbl.formats.variables import Variables, loaded
 

@@ -4,7 +4,7 @@ import ipaddress
 import re
 from typing import NamedTuple
 
-from cbdsbl.protocol.errors import SetupError
+from cbdsbl.errors import SetupError
 
 _FORM = re.compile(r"(?:tcp://)?(?:\[([0-9a-fA-F:.]+(?:%[\w.-]+)?)\]|([\w.-]+|\*)):(\d{1,5}|\*)")
 

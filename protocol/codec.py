@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 import msgpack
 
-from cbdsbl.protocol.errors import MalformedError
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.limits import MAX_MESSAGE_BYTES, MAX_SITES, MAX_TEXT
 from cbdsbl.protocol.messages import (
     FIRST_RELEASE_FIELDS,

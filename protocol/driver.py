@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from functools import partial
 from typing import TypeVarTuple
 
-from cbdsbl.protocol.errors import SetupError
+from cbdsbl.errors import SetupError
 from cbdsbl.protocol.keys import Security
 from cbdsbl.protocol.links import Links
 from cbdsbl.protocol.loop import in_background

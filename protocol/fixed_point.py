@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cbdsbl.protocol.errors import MalformedError, SetupError
+from cbdsbl.errors import MalformedError, SetupError
 from cbdsbl.protocol.vectors import Logs, Vector
 
 

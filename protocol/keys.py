@@ -10,8 +10,8 @@ from unicodedata import normalize
 
 import zmq
 
+from cbdsbl.errors import SetupError
 from cbdsbl.protocol.addresses import Address
-from cbdsbl.protocol.errors import SetupError
 
 KEY_FORMAT = 1
 KEY_LENGTH = 40  # characters of Z85

@@ -15,8 +15,8 @@ import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import parse_monitor_message
 
+from cbdsbl.errors import SetupError
 from cbdsbl.protocol.addresses import Address, dialable
-from cbdsbl.protocol.errors import SetupError
 from cbdsbl.protocol.handshakes import HANDSHAKE_LIMIT, SAME_KEYS, Handshakes
 from cbdsbl.protocol.keys import KEY_LENGTH, Security, is_key
 from cbdsbl.protocol.limits import MAX_MESSAGE_BYTES, MAX_QUEUED_MESSAGES, MAX_SITES

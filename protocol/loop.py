@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from cbdsbl.protocol.errors import SetupError
+from cbdsbl.errors import SetupError
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import decode, encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.messages import Message
 
 log = logging.getLogger("cbdsbl")

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers.algorithms import ChaCha20
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from cbdsbl.protocol.errors import MalformedError
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.messages import MemberKey, Position
 from cbdsbl.protocol.vectors import Vector
 

@@ -6,7 +6,7 @@ A field's annotation is also its validation: the codec reads the bounds from it.
 from enum import IntEnum
 from typing import Annotated, Literal, NamedTuple
 
-from cbdsbl.protocol.errors import MalformedError
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.limits import (
     END_OF_FRAME,
     LAST_FRAME,

@@ -17,9 +17,9 @@ from cbdsbl.coordinator.machine import CoordinatorMachine
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.report import Report, build_report, report_from_results
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.errors import UnreachableError
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.results.files import NodeResult
-from cbdsbl.protocol.errors import UnreachableError
 from cbdsbl.protocol.machine import Machine
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.simulation.network import HUB, LinkFaults, Name, Network, Tap

@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.simulation.simulator import Simulation

@@ -16,9 +16,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, need_extra
+from cbdsbl.errors import InputError, UnreachableError, need_extra
 from cbdsbl.formats.storage import make_folder, npy_bytes, write_atomically
-from cbdsbl.protocol.errors import UnreachableError
 from cbdsbl.recovery.arrays import ONE_THREAD, Array
 from cbdsbl.study.parameters import Parameters
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from cbdsbl.agents.base import solver_config_of
 from cbdsbl.agents.membership import Membership
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.fixed_point import words_for
 from cbdsbl.protocol.limits import END_OF_FRAME
 from cbdsbl.protocol.messages import (

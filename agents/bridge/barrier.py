@@ -14,8 +14,8 @@ from cbdsbl.agents.bridge.masking import MaskGroups
 from cbdsbl.agents.bridge.member import Member
 from cbdsbl.agents.bridge.pace import PaceWatch, describe
 from cbdsbl.agents.bridge.rounds import Rounds
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.limits import END_OF_FRAME
 from cbdsbl.protocol.machine import Caller, Throttle
 from cbdsbl.protocol.messages import (

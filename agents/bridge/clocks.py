@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.bridge.member import Member
-from cbdsbl.formats.errors import counted, listed
+from cbdsbl.errors import counted, listed
 from cbdsbl.protocol.messages import Activity
 
 _FRAMES = 3  # for which the distance must hold; a backlog would shrink in that time

@@ -8,8 +8,8 @@ from cbdsbl.agents.base import DEFAULT_WAIT, Agent, log
 from cbdsbl.agents.bridge.barrier import Barrier
 from cbdsbl.agents.bridge.clocks import ClockWatch
 from cbdsbl.agents.bridge.member import Member
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import decode, encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.machine import Caller, Peer, Phase
 from cbdsbl.protocol.messages import (
     Activity,

@@ -6,7 +6,7 @@ to join before each frame's first offer, and nobody is added to a group that may
 
 from collections.abc import Mapping
 
-from cbdsbl.protocol.errors import MalformedError
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.limits import KEY_BYTES
 from cbdsbl.protocol.messages import MaskGroup, MaskInfo, MemberKey, Offer, Position
 

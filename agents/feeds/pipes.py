@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from cbdsbl.agents.feeds.stream_runner import Send
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.storage import reading
 from cbdsbl.formats.streams.payloads import MAX_PAYLOAD_BYTES, Received
 from cbdsbl.protocol.loop import in_background

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbdsbl.agents.base import log
-from cbdsbl.formats.errors import counted
+from cbdsbl.errors import counted
 from cbdsbl.recovery.arrays import Array
 
 _SHIFTS = (-1, 1, -2, 2, -3, 3)

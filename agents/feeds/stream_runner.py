@@ -11,7 +11,7 @@ from cbdsbl.agents.base import log
 from cbdsbl.agents.embedded import Node
 from cbdsbl.agents.feeds.data_file import signal_of
 from cbdsbl.agents.node.feed import Estimate
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.problem.node_data import NodeData, is_raw
 from cbdsbl.formats.streams.estimates import estimate_line, parts, skipped_line
 from cbdsbl.formats.streams.payloads import Decoder, Frame, Timestamp, resembles_frame

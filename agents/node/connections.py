@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from cbdsbl.agents.base import HEARTBEATS_PER_TIMEOUT, log
 from cbdsbl.agents.node.frame import Frame, Role, Step
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.keepalive import IDLE_PAUSE, Keepalive
 from cbdsbl.protocol.limits import END_OF_FRAME
 from cbdsbl.protocol.messages import (

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbdsbl.agents.base import solver_config_of
 from cbdsbl.agents.membership import Membership
-from cbdsbl.protocol.errors import MalformedError
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.messages import MOVED_ON, NODE_LOST, TROUBLE, UNSETTLED, Average, RunConfig
 from cbdsbl.protocol.vectors import format_for, unpack_mask
 from cbdsbl.recovery import constants

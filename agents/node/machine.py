@@ -17,10 +17,9 @@ from cbdsbl.agents.node.playback import Playback
 from cbdsbl.agents.node.raw import filled_in, system_of
 from cbdsbl.agents.node.stats import Stats
 from cbdsbl.agents.node.tracking import Tracking
-from cbdsbl.formats.errors import counted
+from cbdsbl.errors import MalformedError, counted
 from cbdsbl.formats.problem.node_data import NodeData, is_raw
 from cbdsbl.protocol.codec import encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.limits import CHUNK_BYTES
 from cbdsbl.protocol.machine import COORDINATOR, Dialled, Peer, Phase
 from cbdsbl.protocol.messages import (

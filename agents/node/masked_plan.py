@@ -1,7 +1,7 @@
 """What a node checks and sets up when it takes a plan, if masking is wanted or planned."""
 
 from cbdsbl.agents.node.connections import Connections
-from cbdsbl.protocol.errors import SetupError
+from cbdsbl.errors import SetupError
 from cbdsbl.protocol.messages import Assignment
 from cbdsbl.recovery.methods import METHODS
 

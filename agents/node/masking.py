@@ -5,7 +5,7 @@ import secrets
 import numpy as np
 
 from cbdsbl.agents.bridge.masking import covers
-from cbdsbl.protocol.errors import MalformedError
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.fixed_point import words_for
 from cbdsbl.protocol.masks import Identity, Masks
 from cbdsbl.protocol.messages import MaskGroup, MaskInfo, Position

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.calibration import whole_frames
-from cbdsbl.formats.errors import InputError, counted
+from cbdsbl.encoding.calibration import whole_frames
+from cbdsbl.errors import InputError, counted
 from cbdsbl.formats.limits import MAX_M, MAX_N
 from cbdsbl.formats.problem.node_data import RAW_BASES, check_basis, check_raw_basis
 from cbdsbl.recovery.arrays import Array, power

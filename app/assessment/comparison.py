@@ -14,7 +14,7 @@ from cbdsbl.assessment.advice import DEFAULT_TARGET, advise
 from cbdsbl.assessment.choices import Bases, Sizes, make_choices
 from cbdsbl.assessment.methods import Row, methods_for, try_methods, value_bytes
 from cbdsbl.assessment.sampling import take_sample
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.recordings.reader import Recording
 

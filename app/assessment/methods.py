@@ -16,7 +16,8 @@ from cbdsbl.assessment.tracking import track
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.ids import in_order
 from cbdsbl.formats.problem.node_data import NodeData, is_raw
-from cbdsbl.problems import Problem, compress_recording
+from cbdsbl.problems.problem import Problem
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import analyse
 from cbdsbl.recovery.methods import make_learner

@@ -13,7 +13,7 @@ from matplotlib.ticker import EngFormatter, NullFormatter
 from cbdsbl.assessment.comparison import Assessment
 from cbdsbl.assessment.methods import methods_for
 from cbdsbl.assessment.table import table_of
-from cbdsbl.formats.errors import printable
+from cbdsbl.errors import printable
 from cbdsbl.report.style import AMBER, BLUE, GREY, INK, RED, STYLE
 
 _LOOKS: dict[str, dict[str, Any]] = {

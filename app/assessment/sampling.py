@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.assessment.choices import Choice
-from cbdsbl.formats.errors import InputError, counted, listed
+from cbdsbl.errors import InputError, counted, listed
 from cbdsbl.formats.recordings.reader import Recording
 from cbdsbl.recovery.arrays import Array
 

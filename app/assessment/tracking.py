@@ -8,9 +8,10 @@ from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.assessment.choices import Choice
 from cbdsbl.assessment.sampling import SHORT_RUN, Sample
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import log
-from cbdsbl.launcher import only_errors
-from cbdsbl.problems import Problem, compress_recording
+from cbdsbl.deploy.launcher import only_errors
+from cbdsbl.errors import log
+from cbdsbl.problems.problem import Problem
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.metrics import decibels, nmse
 from cbdsbl.simulation.network import HUB, Name

@@ -9,7 +9,7 @@ from rich.filesize import decimal
 from rich.live import Live
 from rich.text import Text
 
-from cbdsbl.formats.errors import counted, log
+from cbdsbl.errors import counted, log
 from cbdsbl.live_demo.radios import (
     CHANNELS,
     FRAME_BYTES,

@@ -1,7 +1,7 @@
 """What `/healthz` says."""
 
 from cbdsbl.agents.base import Agent
-from cbdsbl.formats.errors import listed
+from cbdsbl.errors import listed
 from cbdsbl.protocol.machine import Machine, Phase
 
 

@@ -14,12 +14,11 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, make_wsgi_app
 from prometheus_client.registry import Collector
 
-from cbdsbl.formats.errors import log
+from cbdsbl.errors import SetupError, log
 from cbdsbl.monitoring.health import check_health
 from cbdsbl.monitoring.metrics import metrics_of
 from cbdsbl.protocol.addresses import Address, parse_address
 from cbdsbl.protocol.driver import Driver, observer
-from cbdsbl.protocol.errors import SetupError
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from cbdsbl.formats.errors import listed
+from cbdsbl.errors import listed
 from cbdsbl.report import figures, frames
 from cbdsbl.report.record import Record
 from cbdsbl.report.style import STYLE, short

@@ -11,7 +11,7 @@ import numpy as np
 from cbdsbl.coordinator.evaluation import score
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.report import Report, report_from_results, with_fit, with_scores
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.ids import in_order
 from cbdsbl.formats.problem.folder import find_truth
 from cbdsbl.formats.results import files

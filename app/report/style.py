@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from cbdsbl.formats.errors import printable
+from cbdsbl.errors import printable
 from cbdsbl.formats.storage import Array
 
 INK, GREY, PALE = "#1f2937", "#9aa5b4", "#d9dee6"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from cbdsbl.formats.errors import counted, listed, printable
+from cbdsbl.errors import counted, listed, printable
 from cbdsbl.formats.results.files import UNSOLVED
 from cbdsbl.formats.results.fit import POOR
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cbdsbl.formats.errors import InputError, listed, log
+from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.ids import check_id, composed, in_order
 from cbdsbl.formats.problem.node_data import NodeData, numeric, write_node_data
 from cbdsbl.formats.storage import Array, npy_bytes, read_npy, write_atomically

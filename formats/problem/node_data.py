@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed, log
+from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.limits import MAX_M, MAX_N
 from cbdsbl.formats.matlab import read_mat
 from cbdsbl.formats.problem.node_folder import read_node_folder

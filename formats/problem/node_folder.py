@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.storage import Array, read_npy, reading
 from cbdsbl.formats.text.matrix_csv import read_matrix
 

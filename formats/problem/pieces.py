@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.folder import clear_problem, old_problem
 from cbdsbl.formats.problem.node_data import NodeData, write_node_data
 from cbdsbl.formats.storage import Array, make_folder

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.hdf5 import open_hdf5
 from cbdsbl.formats.limits import MAX_SITES
 from cbdsbl.formats.matlab import open_mat

@@ -6,7 +6,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from cbdsbl.formats.errors import need_extra
+from cbdsbl.errors import need_extra
 from cbdsbl.formats.recordings.stored import Request, Stored, full_scale
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.recordings.bookkeeping import RAMP, TIME
 from cbdsbl.formats.recordings.clocks import Clock, evenly_timed
 from cbdsbl.formats.recordings.columns import Columns, column_names, select

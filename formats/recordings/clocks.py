@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.formats.errors import counted
+from cbdsbl.errors import counted
 from cbdsbl.formats.recordings.bookkeeping import calendar_seconds, finite, spaced_name
 from cbdsbl.formats.recordings.stamps import DAY, Stamps, date_seconds, read_stamps
 from cbdsbl.formats.storage import Array

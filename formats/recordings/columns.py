@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.recordings.bookkeeping import IDENTIFIER, find_bookkeeping, find_calendar
 from cbdsbl.formats.recordings.clocks import find_clock, stamp_columns
 from cbdsbl.formats.text.tables import Table

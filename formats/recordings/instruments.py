@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed, need_extra
+from cbdsbl.errors import InputError, listed, need_extra
 from cbdsbl.formats.recordings.arrays import Series, is_clock, named_by, set_times, short_names
 from cbdsbl.formats.recordings.stored import Request, Stored
 from cbdsbl.formats.sample_times import at_rate

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbdsbl.formats.errors import counted, listed
+from cbdsbl.errors import counted, listed
 from cbdsbl.formats.storage import Array
 
 _NINES = {sign * nines for sign in (1, -1) for nines in (999, 999.9, 999.99, 9999, 9999.9, 99999)}

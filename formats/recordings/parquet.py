@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbdsbl.formats.errors import listed
+from cbdsbl.errors import listed
 from cbdsbl.formats.recordings.named_columns import table_from_columns
 from cbdsbl.formats.recordings.stored import Request
 from cbdsbl.formats.storage import Array, check_size

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, counted, listed
+from cbdsbl.errors import InputError, counted, listed
 from cbdsbl.formats.limits import MAX_SITES, check_count
 from cbdsbl.formats.recordings.clocks import Clock
 from cbdsbl.formats.recordings.columns import Columns, column_names, select

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed, log
+from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.ids import composed, in_order
 from cbdsbl.formats.limits import MAX_SITES
 from cbdsbl.formats.recordings import arrays, audio, instruments, parquet, sigmf, workbooks

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.recordings.grid import Series, grid_times, on_grid
 from cbdsbl.formats.recordings.source import Source, in_memory
 from cbdsbl.formats.sample_times import in_full, of_first

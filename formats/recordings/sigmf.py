@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.stored import Request, Stored, full_scale
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size, reading

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.ids import unused_name
 from cbdsbl.formats.recordings.channels import choose_channels
 from cbdsbl.formats.recordings.stored import Read, Request, Stored, pieces

@@ -8,7 +8,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.limits import MAX_TEXT_BYTES
 from cbdsbl.formats.storage import check_size, reading
 from cbdsbl.formats.text.cells import lone_number

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, printable
+from cbdsbl.errors import InputError, printable
 from cbdsbl.formats.ids import in_order, unused_name
 from cbdsbl.formats.matlab import mat_bytes
 from cbdsbl.formats.results.files import UNSOLVED, NodeResult, worst

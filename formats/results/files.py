@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import composed
 from cbdsbl.formats.results.fit import GOOD, POOR, UNJUDGED, FitTotals
 from cbdsbl.formats.storage import Array, check_version, npz_bytes, read_json, read_npz

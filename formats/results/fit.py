@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from cbdsbl.formats.errors import counted, listed, log
+from cbdsbl.errors import counted, listed, log
 
 GOOD, POOR = "good", "poor"
 UNJUDGED = ""  # a frame that is unsolved, or was solved by a release that did not judge it

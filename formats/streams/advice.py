@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from cbdsbl.formats.errors import InputError, listed, log, printable
+from cbdsbl.errors import InputError, listed, log, printable
 from cbdsbl.formats.streams.line_protocol import line_records
 from cbdsbl.formats.streams.payloads import Decoder, Frame, as_text, topic_of
 from cbdsbl.formats.streams.readings import measurement

@@ -5,7 +5,7 @@ from collections import deque
 from datetime import UTC, datetime, timedelta, tzinfo
 from fractions import Fraction
 
-from cbdsbl.formats.errors import InputError, log
+from cbdsbl.errors import InputError, log
 from cbdsbl.formats.streams.payloads import arrival_of
 from cbdsbl.formats.streams.readings import exact
 from cbdsbl.formats.streams.uptime import Uptime

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.streams.payloads import as_text
 
 _KEY = r"(?>(?:\\.|[^\\,= ])+)"

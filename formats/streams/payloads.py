@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import orjson
 
-from cbdsbl.formats.errors import InputError, log
+from cbdsbl.errors import InputError, log
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.storage import Array
 

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import raw_readings
 from cbdsbl.formats.streams.payloads import Frame, Received, arrival_of
 from cbdsbl.formats.streams.readings import Reading

@@ -7,7 +7,7 @@ from contextlib import suppress
 from fractions import Fraction
 from typing import NamedTuple
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.streams.payloads import DECIMAL, Timestamp, is_lost
 
 # A unit holds no digit but a power, so that dates, lists and hexadecimal are not cut short.

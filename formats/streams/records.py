@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.streams.clocks import Clock
 from cbdsbl.formats.streams.payloads import as_text, as_timestamp, parse_json, topic_of
 from cbdsbl.formats.streams.readings import Reading, as_label, exact, measurement

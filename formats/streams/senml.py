@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.streams.clocks import Clock
 from cbdsbl.formats.streams.payloads import is_lost, parse_json
 from cbdsbl.formats.streams.readings import Reading, as_label, exact

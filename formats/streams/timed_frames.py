@@ -4,7 +4,7 @@ import math
 from fractions import Fraction
 from typing import Any
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.streams.clocks import Clock
 from cbdsbl.formats.streams.payloads import WholeFrames
 from cbdsbl.formats.streams.readings import exact

@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 
-from cbdsbl.formats.errors import InputError, log
+from cbdsbl.errors import InputError, log
 
 _SHORTEST_PERIOD = 2**29  # ticks, as in CircuitPython. MicroPython has 2^30, and Arduino 2^32
 _DRIFT = 1e-3  # the most that a device's oscillator is taken to be off

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, log
+from cbdsbl.errors import InputError, log
 from cbdsbl.formats.streams.payloads import Frame, Timestamp
 from cbdsbl.formats.streams.readings import Reading, exact
 

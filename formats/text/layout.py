@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.text.cells import BRACKETED, Cells, Kind, Number, decimal_marks, kind_of
 from cbdsbl.formats.text.rows import Row
 from cbdsbl.formats.text.tables import Hints

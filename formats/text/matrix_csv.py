@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.storage import Array, check_size, reading
 from cbdsbl.formats.text.cells import Cells, decimal_marks, lone_number
 from cbdsbl.formats.text.plain_text import read_text

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, log
+from cbdsbl.errors import InputError, log
 from cbdsbl.formats.limits import MAX_TEXT_BYTES
 from cbdsbl.formats.storage import check_size
 

@@ -10,7 +10,7 @@ from statistics import median
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError, listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.storage import Array, check_size
 from cbdsbl.formats.text.cells import Number
 from cbdsbl.formats.text.headers import find_header, is_spoilt_sample, names_all, numbers_sensors

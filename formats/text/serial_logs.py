@@ -2,7 +2,7 @@
 
 import re
 
-from cbdsbl.formats.errors import listed
+from cbdsbl.errors import listed
 from cbdsbl.formats.text.plain_text import Bytes
 
 _TIME = (

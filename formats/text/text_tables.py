@@ -9,7 +9,7 @@ from statistics import mode
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.storage import reading
 from cbdsbl.formats.text.plain_text import Bytes, read_utf8
 from cbdsbl.formats.text.rows import COMMENT, declared_separator, find_separator, split_rows

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.parsers import expat
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import check_id, in_order
 from cbdsbl.formats.limits import MAX_LINKS, MAX_SITES, MAX_TOPOLOGY_BYTES, check_count
 from cbdsbl.formats.storage import reading, write_atomically

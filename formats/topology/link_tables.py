@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import check_id
 from cbdsbl.formats.limits import MAX_LINKS, MAX_SITES, check_count
 from cbdsbl.formats.text.cells import lone_number

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from cbdsbl.agents.feeds.mqtt.journal import Journal, Message
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from support.harness import make_problem, until
 from support.mosquitto import frame, numbers
 

@@ -12,15 +12,15 @@ import pytest
 from benchmarks.raw_readings import SAMPLES, error_db, tones
 from benchmarks.raw_signals import MODES, draw_times, errors, sampled, slow
 from cbdsbl import InputError, assess
-from cbdsbl.commands.node import node
-from cbdsbl.commands.shared.payload import payload_options
-from cbdsbl.commands.shared.streaming import Streams, raw_data
+from cbdsbl.cli.node import node
+from cbdsbl.cli.shared.payload import payload_options
+from cbdsbl.cli.shared.streaming import Streams, raw_data
 from cbdsbl.formats.problem.node_data import NodeData, raw_readings, read_node_data
 from cbdsbl.formats.problem.pieces import write_in_pieces
 from cbdsbl.formats.recordings.reader import Recording
 from cbdsbl.formats.streams.payloads import Received
 from cbdsbl.formats.streams.raw_windows import MOST_EMPTY
-from cbdsbl.problems import compress_recording, compressor
+from cbdsbl.problems.recorded import compress_recording, compressor
 from cbdsbl.recovery.bases import analyse, synthesise
 from cbdsbl.recovery.readings import basis_at, measure, period, whole_x
 from cbdsbl.simulation.simulator import Simulation

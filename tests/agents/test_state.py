@@ -7,7 +7,7 @@ from cbdsbl import Bridge, InputError, Node
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import MODES, Settings
 from cbdsbl.formats.storage import npz_bytes, read_npz
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.protocol.keys import Security
 
 ANY_PORT = "tcp://127.0.0.1:*"

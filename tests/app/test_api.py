@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cbdsbl
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from support.harness import arrays_of
 
 ROOT = Path(__file__).parents[2]

@@ -15,7 +15,7 @@ from cbdsbl.assessment.sampling import MOST_CHANNELS, take_sample
 from cbdsbl.assessment.tracking import Runs
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.recordings.reader import Recording
-from cbdsbl.problems import compress_recording
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.bases import synthesise
 from cbdsbl.simulation.simulator import Simulation
 from support.harness import cbdsbl as command

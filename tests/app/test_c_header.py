@@ -9,7 +9,7 @@ import typer
 from typer.testing import CliRunner
 
 from cbdsbl import Encoder, InputError
-from cbdsbl.commands.encoder import encoder as command
+from cbdsbl.cli.encoder import encoder as command
 from cbdsbl.formats.problem.node_data import BASES, read_node_data
 from cbdsbl.recovery.bases import analyse
 

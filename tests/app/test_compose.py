@@ -13,8 +13,8 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbdsbl.compose_file import IMAGE_USER, compose_text, example_problem, host_labels
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.deploy.compose_file import IMAGE_USER, compose_text, example_problem, host_labels
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.problem.node_data import read_node_data
 from cbdsbl.formats.results.files import read_results

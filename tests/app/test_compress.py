@@ -9,9 +9,10 @@ from scipy.io import loadmat, wavfile
 from typer.testing import CliRunner
 
 from cbdsbl.__main__ import _application
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings import reader, stored
-from cbdsbl.problems import compress_recording, read_problem
+from cbdsbl.problems.problem import read_problem
+from cbdsbl.problems.recorded import compress_recording
 
 SAMPLES = np.random.default_rng(0).normal(size=(200, 3))
 NOON = 1_704_110_400  # on 1 January 2024

@@ -26,8 +26,8 @@ def test_a_recipe_reads_its_message(device, monkeypatch, tmp_path, caplog):
     started = []
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv(*block(PAGE, "sh").removeprefix("export ").split("="))
-    monkeypatch.setattr("cbdsbl.commands.node.solve_stream", lambda *given: given)
-    monkeypatch.setattr("cbdsbl.commands.node.serve", started.append)
+    monkeypatch.setattr("cbdsbl.cli.node.solve_stream", lambda *given: given)
+    monkeypatch.setattr("cbdsbl.cli.node.serve", started.append)
     _, *words = shlex.split(block(RECIPES[device], "sh").replace("\\\n", ""))
     result = CliRunner().invoke(_application(["node"]), words, catch_exceptions=False)
     assert result.exit_code == 0, result.output

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pytest
 
-from cbdsbl.commands.evaluate import evaluate
-from cbdsbl.commands.simulate import simulate
+from cbdsbl.cli.evaluate import evaluate
+from cbdsbl.cli.simulate import simulate
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.results.files import read_result
 from support.harness import make_problem
 

@@ -12,17 +12,17 @@ from scipy.io import loadmat
 import cbdsbl
 from cbdsbl.agents.feeds.data_file import DataFileFeed
 from cbdsbl.agents.node.fit_log import FitLog
-from cbdsbl.commands.evaluate import evaluate
-from cbdsbl.commands.export import export
-from cbdsbl.commands.simulate import simulate
+from cbdsbl.cli.evaluate import evaluate
+from cbdsbl.cli.export import export
+from cbdsbl.cli.simulate import simulate
 from cbdsbl.coordinator.report import report_from_results
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.results.files import read_result
 from cbdsbl.formats.results.fit import FitTotals, warn_of_poor_fit
 from cbdsbl.formats.streams.estimates import skipped_line
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from support import harness
 
 FIELDS = "error_db", "fit", "poor_frames", "missing"

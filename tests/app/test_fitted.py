@@ -7,7 +7,7 @@ from cbdsbl import Encoder, InputError, solve_centralized
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.problem.node_data import BASES
 from cbdsbl.formats.recordings.reader import Recording
-from cbdsbl.problems import compress_recording
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.bases import analyse, synthesise
 from cbdsbl.recovery.metrics import decibels, nmse
 from cbdsbl.simulation.simulator import Simulation

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from cbdsbl.commands.keys import keys
-from cbdsbl.formats.errors import InputError
+from cbdsbl.cli.keys import keys
+from cbdsbl.errors import InputError
 from cbdsbl.protocol.keys import bundle_path, read_bundle
 
 RELEASED = Path(__file__).parents[1] / "compatibility/version_1/test_only_keys"

@@ -8,14 +8,16 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from cbdsbl.commands.compress import compress
-from cbdsbl.commands.generate import generate
+from cbdsbl.cli.compress import compress
+from cbdsbl.cli.generate import generate
 from cbdsbl.coordinator.evaluation import score
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.recordings.reader import Recording
 from cbdsbl.formats.results.files import NodeResult
-from cbdsbl.problems import compress_recording, generate_problem, read_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import read_problem
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.bases import synthesise
 
 SAMPLES = 20 + np.random.default_rng(0).standard_normal((70, 3))

@@ -11,10 +11,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from cbdsbl.commands.report import report
-from cbdsbl.formats.errors import InputError
+from cbdsbl.cli.report import report
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.folder import write_problem
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.report.document import render
 from cbdsbl.report.frames import errors, signals, waterfall
 from cbdsbl.report.record import read_record

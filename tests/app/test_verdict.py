@@ -2,9 +2,9 @@
 
 import pytest
 
-from cbdsbl.commands.shared.output import summarise
+from cbdsbl.cli.shared.output import summarise
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import read_problem
+from cbdsbl.problems.problem import read_problem
 from cbdsbl.report.verdict import judge
 from cbdsbl.simulation.simulator import Simulation
 from support.harness import make_problem

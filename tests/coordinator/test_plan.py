@@ -13,7 +13,7 @@ import pytest
 
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.plan import Plan, make_plan
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 
 METHODS = ["paper", "fast"]
 SHAPES = ["er:0.8", "er:0.3", "geo", "ring", "line", "grid", "star", "complete"]

@@ -9,7 +9,7 @@ from cbdsbl.agents.runtime import bridge_driver, credentials, solve_file
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.results.files import NodeResult
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.protocol.keys import Security
 
 ANY_PORT = "tcp://127.0.0.1:*"

@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 
 from cbdsbl.agents.runtime import Credentials, bridge_driver
-from cbdsbl.commands.status import ask
+from cbdsbl.cli.status import ask
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.errors import MalformedError, SetupError
 from cbdsbl.formats.results.files import read_results
 from cbdsbl.protocol.codec import decode, encode
-from cbdsbl.protocol.errors import MalformedError, SetupError
 from cbdsbl.protocol.keys import (
     Security,
     load_security,

@@ -148,7 +148,7 @@ def test_a_bad_address_or_a_busy_port_is_named():
 
 def test_an_agent_loads_the_library_only_when_asked_and_never_the_planner():
     check = (
-        "import sys, cbdsbl.commands.node, cbdsbl.commands.bridge;"
+        "import sys, cbdsbl.cli.node, cbdsbl.cli.bridge;"
         "assert 'prometheus_client' not in sys.modules;"
         "import cbdsbl.monitoring.server; assert 'networkx' not in sys.modules"
     )

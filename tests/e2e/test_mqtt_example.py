@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from cbdsbl.compose_file import example_problem
+from cbdsbl.deploy.compose_file import example_problem
 from cbdsbl.formats.problem.folder import write_problem
 from support.harness import ENVIRONMENT, until
 from support.mosquitto import Mosquitto

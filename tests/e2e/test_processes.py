@@ -117,6 +117,6 @@ runpy.run_module("cbdsbl", run_name="__main__")
 
 @pytest.mark.parametrize("command", ["node", "bridge"])
 def test_an_agent_imports_nothing_heavy(command):
-    code = f"import sys, cbdsbl.__main__, cbdsbl.commands.{command}; print(*sys.modules)"
+    code = f"import sys, cbdsbl.__main__, cbdsbl.cli.{command}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-P", "-c", code], env=os.environ, text=True)
     assert not {"networkx", "scipy", "rich", "matplotlib", "pandas"} & set(loaded.split())

@@ -16,7 +16,7 @@ import soundfile
 from scipy import sparse
 from scipy.io import savemat, wavfile
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import read_node_data
 from cbdsbl.formats.recordings import reader, stored
 from cbdsbl.formats.recordings.reader import read_recording

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from cbdsbl import InputError
 from cbdsbl.agents.feeds.pipes import read_lines
-from cbdsbl.commands.shared.payload import payload_options
+from cbdsbl.cli.shared.payload import payload_options
 from cbdsbl.formats.streams.advice import Advising, options_for
 from cbdsbl.formats.streams.line_protocol import line_records
 from cbdsbl.formats.streams.payloads import Received, WholeFrames

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from cbdsbl.commands.export import export
-from cbdsbl.formats.errors import InputError
+from cbdsbl.cli.export import export
+from cbdsbl.errors import InputError
 from cbdsbl.formats.results.files import NodeResult
 
 X = np.array([[1.5, 0], [0, 2]])

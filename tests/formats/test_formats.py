@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import check_id, ids_from_names, in_order
 from cbdsbl.formats.problem.folder import clear_problem, match_sites, node_paths, topology_path
 from cbdsbl.formats.problem.node_data import NodeData, read_node_data, write_node_data

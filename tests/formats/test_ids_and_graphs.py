@@ -6,12 +6,12 @@ import pytest
 from scipy import sparse
 
 import cbdsbl
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import ids_from_names
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.topology.files import read_topology
-from cbdsbl.problems import read_problem
+from cbdsbl.problems.problem import read_problem
 from cbdsbl.protocol.keys import load_security, make_bundles, write_bundle
 
 ONE, TWO = "caf\u00e9", "cafe\u0301"

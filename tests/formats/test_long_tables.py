@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.channels import choose_channels
 from cbdsbl.formats.recordings.named_columns import table_from_columns
 from cbdsbl.formats.text.tables import Hints

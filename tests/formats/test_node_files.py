@@ -10,11 +10,11 @@ import pytest
 from scipy import sparse
 from scipy.io import savemat
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.matlab import read_mat
 from cbdsbl.formats.problem.node_data import read_node_data
 from cbdsbl.formats.results.files import read_results
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 
 PHI = np.array([[1.5, 0, 2], [0, -1, 0.25], [3, 1, 0]])
 Y = [1.5, np.nan, -2]

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbdsbl import Encoder, InputError
-from cbdsbl.commands.shared.payload import payload_options
+from cbdsbl.cli.shared.payload import payload_options
 from cbdsbl.formats.streams.estimates import estimate_line
 from cbdsbl.formats.streams.payloads import MAX_PAYLOAD_BYTES, Received, WholeFrames
 from cbdsbl.formats.streams.windows import MOST_DOUBTED, MOST_OPEN

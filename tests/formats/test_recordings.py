@@ -10,7 +10,7 @@ import openpyxl
 import pytest
 from scipy.io import savemat, wavfile
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.formats.text.tables import Hints
 from support.harness import cbdsbl

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.formats.text import bulk, plain_text, samples, text_tables
 from cbdsbl.formats.text.matrix_csv import read_matrix

@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from cbdsbl.agents.runtime import bridge_driver, credentials
+from cbdsbl.errors import SetupError, UnreachableError
 from cbdsbl.protocol.addresses import Address, dialable, parse_address
-from cbdsbl.protocol.errors import SetupError, UnreachableError
 from cbdsbl.protocol.keys import Security, make_bundles
 from cbdsbl.protocol.loop import run_blocking
 from cbdsbl.protocol.machine import COORDINATOR, Dialled

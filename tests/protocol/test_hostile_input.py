@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import generate_problem
+from cbdsbl.errors import MalformedError
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.protocol.codec import KINDS, decode, encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.machine import Caller, Dialled
 from cbdsbl.protocol.messages import VERSION, Average, Offer
 from cbdsbl.simulation.network import HUB

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cbdsbl.agents.node.masking import Masker
-from cbdsbl.protocol.errors import MalformedError, SetupError
+from cbdsbl.errors import MalformedError, SetupError
 from cbdsbl.protocol.fixed_point import words_for
 from cbdsbl.protocol.limits import LAST_FRAME, MAX_SITES
 from cbdsbl.protocol.masks import Identity, Masks

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from cbdsbl import BlockingNode, Bridge, Node
+from cbdsbl.errors import SetupError, UnreachableError
 from cbdsbl.protocol.addresses import parse_address
-from cbdsbl.protocol.errors import SetupError, UnreachableError
 from support.harness import free_address
 
 SITES = 100

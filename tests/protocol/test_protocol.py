@@ -13,9 +13,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cbdsbl.errors import MalformedError
 from cbdsbl.protocol import limits, messages, vectors
 from cbdsbl.protocol.codec import KINDS, decode, encode
-from cbdsbl.protocol.errors import MalformedError
 from cbdsbl.protocol.messages import (
     VERSION,
     Average,

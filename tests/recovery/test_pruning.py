@@ -4,7 +4,7 @@ import numpy as np
 
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.protocol.codec import decode
 from cbdsbl.protocol.messages import Offer
 from cbdsbl.recovery.consensus import prune_floor

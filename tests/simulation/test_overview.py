@@ -3,7 +3,7 @@
 import pytest
 
 from cbdsbl.agents.node.backlog import Backlog
-from cbdsbl.commands.shared.overview_text import overview_text
+from cbdsbl.cli.shared.overview_text import overview_text
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.monitoring.health import check_health
 from cbdsbl.protocol.messages import AgentState, Overview

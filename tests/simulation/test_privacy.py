@@ -13,10 +13,9 @@ from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.machine import CoordinatorMachine
 from cbdsbl.coordinator.plan import make_plan
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError, SetupError
 from cbdsbl.formats.results.files import read_results
 from cbdsbl.protocol.codec import decode, encode
-from cbdsbl.protocol.errors import SetupError
 from cbdsbl.protocol.machine import COORDINATOR, Caller
 from cbdsbl.protocol.messages import (
     UNSETTLED,

@@ -9,8 +9,8 @@ from benchmarks.serve_schedules import Served
 from benchmarks.track_scenes import tracking_scene
 from cbdsbl.coordinator.report import build_report
 from cbdsbl.coordinator.settings import MODES, Settings
-from cbdsbl.formats.errors import InputError
-from cbdsbl.problems import generate_problem
+from cbdsbl.errors import InputError
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.simulation.network import HUB
 from cbdsbl.simulation.simulator import Simulation
 

@@ -9,7 +9,8 @@ import pytest
 from cbdsbl.agents.node import machine as node_module
 from cbdsbl.agents.node.machine import profile_of
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import Problem, generate_problem
+from cbdsbl.problems.generated import generate_problem
+from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.codec import decode
 from cbdsbl.protocol.messages import Average, FinalGamma, Heartbeat, HeartbeatReply, Offer
 from cbdsbl.recovery.metrics import decibels, nmse

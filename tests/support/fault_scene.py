@@ -5,7 +5,7 @@ import math
 import pytest
 
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.protocol.codec import decode
 from cbdsbl.protocol.messages import Average
 from cbdsbl.simulation.simulator import Fault, Simulation

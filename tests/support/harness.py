@@ -13,7 +13,7 @@ import numpy as np
 
 from cbdsbl import solve_centralized
 from cbdsbl.formats.problem.folder import write_problem
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.recovery.metrics import decibels, nmse
 
 COMMAND = [sys.executable, "-P", "-m", "cbdsbl"]

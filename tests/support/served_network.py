@@ -14,7 +14,7 @@ from typing import NamedTuple
 from paho.mqtt import client as paho
 
 from benchmarks.track_scenes import tracking_scene
-from cbdsbl.commands.keys import keys
+from cbdsbl.cli.keys import keys
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.protocol.keys import bundle_path, read_bundle
 from support.harness import COMMAND, DEADLINE, until

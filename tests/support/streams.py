@@ -3,7 +3,7 @@
 from collections import deque
 
 from cbdsbl.agents.node.machine import NodeMachine
-from cbdsbl.problems import generate_problem
+from cbdsbl.problems.generated import generate_problem
 from cbdsbl.simulation.simulator import Simulation
 
 

@@ -16,7 +16,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from cbdsbl.agents.feeds.mqtt.url import Broker, Login, setting
-from cbdsbl.protocol.errors import SetupError
+from cbdsbl.errors import SetupError
 from cbdsbl.protocol.loop import in_background
 
 KEEPALIVE = 15  # seconds

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cbdsbl.agents.feeds.mqtt.connection import MOST_UNACKNOWLEDGED
-from cbdsbl.formats.errors import InputError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.storage import check_version, make_folder
 
 VERSION = 2

@@ -14,7 +14,7 @@ from cbdsbl.agents.feeds.mqtt.connection import ClosedError, Connection, Identit
 from cbdsbl.agents.feeds.mqtt.inbox import Inbox
 from cbdsbl.agents.feeds.mqtt.outbox import Outbox
 from cbdsbl.agents.feeds.mqtt.url import Broker, read_login, read_tls
-from cbdsbl.protocol.errors import SetupError, UnreachableError
+from cbdsbl.errors import SetupError, UnreachableError
 from cbdsbl.protocol.machine import Throttle
 
 CLOSE_TIMEOUT = 0.25  # seconds, as are the next two

@@ -12,8 +12,7 @@ from pathlib import Path
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.feeds.mqtt.url import parse_url, setting, unshared
-from cbdsbl.formats.errors import InputError
-from cbdsbl.protocol.errors import SetupError
+from cbdsbl.errors import InputError, SetupError
 from cbdsbl.protocol.loop import in_background
 
 try:

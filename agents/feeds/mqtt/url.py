@@ -6,7 +6,7 @@ import ssl
 from dataclasses import dataclass, field
 from typing import NoReturn
 
-from cbdsbl.protocol.errors import SetupError
+from cbdsbl.errors import SetupError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _NAME = r"[a-z0-9_-]{1,63}(?:\.[a-z0-9_-]{1,63})*\.?"

@@ -1,0 +1,51 @@
+"""`cbdsbl node`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cbdsbl.agents.runtime import Credentials, solve_file
+from cbdsbl.cli.shared.options import Out, flag, grouped, option
+from cbdsbl.cli.shared.payload import MakeDecoder, MakeRawDecoder, payload_options
+from cbdsbl.cli.shared.service import joining, serve
+from cbdsbl.cli.shared.streaming import Streams, raw_data, solve_stream, stream_options
+from cbdsbl.errors import InputError
+from cbdsbl.formats.problem.node_data import read_node_data
+from cbdsbl.formats.streams.payloads import WholeFrames
+
+
+@grouped("who", joining)
+@grouped("streams", stream_options)
+@grouped("make_decoder", payload_options)
+def node(
+    who: Credentials,
+    streams: Streams | None,
+    make_decoder: MakeDecoder | None,
+    data: Annotated[Path | None, option("This node's phi, and y or frames.", "FILE")] = None,
+    samples: Annotated[int | None, option("With --raw: samples in a window.", "N")] = None,
+    basis: Annotated[str | None, option("With --raw: dct or dft.", "NAME", "dct")] = None,
+    out: Out = Path("result"),
+    keep_private: Annotated[
+        bool, flag("--keep-private", "Tell the coordinator this node's status only.")
+    ] = False,
+    require_masking: Annotated[
+        bool, flag("--require-masking", "Refuse a plan that does not mask this node.")
+    ] = False,
+) -> None:
+    """Run one sensor's node, on a file or on a stream. It only dials out."""
+    if isinstance(make_decoder, MakeRawDecoder):
+        if data is not None or streams is None:
+            raise InputError("--raw reads a stream, and no data file. Give --input, and no --data.")
+        own = raw_data(samples, basis or "dct")
+        serve(solve_stream(who, own, streams, make_decoder(own.phi.shape[1]), require_masking))
+    elif samples is not None or basis is not None:
+        raise InputError("--samples and --basis are for raw readings. Add --raw, or remove them.")
+    elif data is None:
+        raise InputError("A node needs --data FILE, with its phi. For plain readings, give --raw.")
+    elif streams is None:
+        if make_decoder:
+            raise InputError("--payload is for a stream. Add --input, or leave it out.")
+        serve(solve_file(who, read_node_data(data), out, keep_private, require_masking))
+    else:
+        own = read_node_data(data, stream=True)
+        decoder = make_decoder(len(own.phi)) if make_decoder else WholeFrames()
+        serve(solve_stream(who, own, streams, decoder, require_masking))

@@ -1,0 +1,38 @@
+"""`cbdsbl report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cbdsbl.cli.shared.options import Truth, argument, option
+from cbdsbl.errors import InputError, log, need_extra
+from cbdsbl.formats.storage import write_atomically
+from cbdsbl.report.record import read_record
+
+
+def report(
+    folder: Annotated[Path, argument("The folder of a run's results.", "OUT")],
+    out: Annotated[Path | None, option("The page, if not OUT/report.html.", "FILE")] = None,
+    truth: Truth = None,
+) -> None:
+    """Show a run as one self-contained HTML page."""
+    for module in ("matplotlib", "jinja2"):
+        need_extra(module, "plots", "cbdsbl report")
+    from cbdsbl.report.document import render
+
+    out = out or folder / "report.html"
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out} is no name for a page. Give --out a file that ends in .html.")
+    try:
+        record = read_record(folder, truth)
+        html = render(record)
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"A file in {folder} is not as cbdsbl wrote it ({error!r}). Move report.json and "
+            "plan.json away to show the results alone."
+        ) from None
+    for note in record.notes:
+        log.warning("%s", note)
+    write_atomically(out, html.encode())
+    print(f"The page is {out}.")

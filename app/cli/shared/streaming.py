@@ -1,0 +1,87 @@
+"""The options of `cbdsbl node` for a stream, and how they are wired together."""
+
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from cbdsbl.agents.embedded import Node
+from cbdsbl.agents.feeds.pipes import line_writer, read_lines
+from cbdsbl.agents.feeds.row_shift import RowShift
+from cbdsbl.agents.feeds.stream_runner import StreamRunner
+from cbdsbl.agents.runtime import Credentials
+from cbdsbl.cli.shared.options import option
+from cbdsbl.errors import InputError
+from cbdsbl.formats.limits import MAX_M
+from cbdsbl.formats.problem.node_data import NodeData, check_raw_basis
+from cbdsbl.formats.results.fit import RAW_CAUSES
+from cbdsbl.formats.streams.advice import Advising
+from cbdsbl.formats.streams.payloads import Decoder
+from cbdsbl.formats.streams.raw_windows import RawWindows
+from cbdsbl.formats.streams.windows import Windows
+from cbdsbl.recovery.bases import synthesise
+
+# The plan prunes by the m that a node registers, and too high a guess would prune too much.
+_SAMPLES_PER_READING, _MOST_ROWS = 16, 64
+
+
+@dataclass(frozen=True)
+class Streams:
+    source: str
+    target: str
+
+
+def stream_options(
+    input: Annotated[
+        str | None, option("Take frames from -, a file or mqtt://HOST/TOPIC.", "SOURCE")
+    ] = None,
+    output: Annotated[
+        str | None, option("Send estimates to -, a file or mqtt://HOST/TOPIC.", "TARGET", "-")
+    ] = None,
+) -> Streams | None:
+    if input is None and output is not None:
+        raise InputError("--output is for a stream. Add --input, or name a folder with --out.")
+    return None if input is None else Streams(input, output or "-")
+
+
+def raw_data(samples: int | None, basis: str) -> NodeData:
+    """Each window's readings make its Φ, so this one has only a shape."""
+    if samples is None or not 2 <= samples <= MAX_M:
+        raise InputError(f"--raw needs --samples: how many to give a window, from 2 to {MAX_M}.")
+    check_raw_basis(basis)
+    rows = min(max(samples // _SAMPLES_PER_READING, 1), _MOST_ROWS)
+    return NodeData(np.zeros((rows, samples)), basis=basis)
+
+
+async def solve_stream(
+    who: Credentials, data: NodeData, streams: Streams, decoder: Decoder, require_masking: bool
+) -> None:
+    node = Node(
+        who.site, data.phi, who.coordinator, noise_var=data.noise_var,
+        keys=who.keys, insecure=who.security.insecure, wait=who.wait,
+        require_masking=require_masking, state=who.state,
+    )  # fmt: skip
+    if isinstance(decoder, RawWindows):
+        node._machine.data, node._fit_log.causes = data, RAW_CAUSES
+    if isinstance(decoder, Windows) and data.basis:
+        # Loading the transform at the first frame would hold up the stamps of arriving readings.
+        synthesise(np.zeros(data.phi.shape[1]), data.basis)
+    source, target = (end if "://" in end else None for end in (streams.source, streams.target))
+    mqtt = inbox = outbox = None
+    if source or target:
+        from cbdsbl.agents.feeds.mqtt.transport import Mqtt
+
+        mqtt = Mqtt(who.site, source, target)
+        inbox, outbox = mqtt.inbox, mqtt.outbox
+    async with AsyncExitStack() as stack:
+        payloads = read_lines(streams.source) if inbox is None else inbox.payloads()
+        send = stack.enter_context(line_writer(streams.target)) if outbox is None else outbox.put
+        if mqtt:  # first, so that a node with a wrong password never joins
+            await stack.enter_async_context(mqtt.connected(who.wait, who.state, streams.target))
+        await stack.enter_async_context(node)
+        advising = Advising(decoder)
+        check = RowShift(data.phi).check if type(decoder) is Windows else None
+        runner = StreamRunner(node, data, advising, send, inbox is not None, inbox, check)
+        await runner.run(payloads, *([mqtt.failure()] if mqtt else []))
+    advising.conclude()

@@ -1,0 +1,1 @@
+"""Starting a network: as processes on this machine, or as containers."""

@@ -1,0 +1,1 @@
+"""The sensor's side: turning samples into measurements, in Python or in C."""

@@ -1,0 +1,66 @@
+"""A topology with each node's data, and the checks that they fit together."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from cbdsbl.agents.node.machine import profile_of
+from cbdsbl.coordinator.settings import Settings, check_agreement
+from cbdsbl.errors import InputError, listed
+from cbdsbl.formats.ids import check_id, in_order
+from cbdsbl.formats.limits import MAX_BYTES
+from cbdsbl.formats.problem.folder import match_sites, node_paths, read_truth, topology_path
+from cbdsbl.formats.problem.node_data import NodeData, read_node_data
+from cbdsbl.formats.topology.files import read_topology
+from cbdsbl.recovery.arrays import Array
+
+DEFAULT_GRAPH = "er:0.8"
+
+
+class Problem(NamedTuple):
+    graph: nx.Graph
+    nodes: dict[str, NodeData]
+    truth: dict[str, Array]  # shaped like each node's x; may lack nodes
+
+
+def read_problem(
+    folder: Path, topology: Path | None = None, radius: float | None = None
+) -> Problem:
+    """Load a problem folder, with another topology file than its own if one is given."""
+    graph = read_topology(topology or topology_path(folder), radius)
+    nodes = {site: read_node_data(path) for site, path in node_paths(folder).items()}
+    truth = read_truth(folder / "truth", list(nodes)) if (folder / "truth").is_dir() else {}
+    return Problem(graph, nodes, truth)
+
+
+def fit_settings(problem: Problem, settings: Settings) -> Settings:
+    """Check that topology, data and settings agree. A named bridge may have no data."""
+    sites, nodes = set(problem.graph), set(problem.nodes)
+    named = {check_id(site) for site in settings.bridge_only}
+    if both := in_order(named & nodes):
+        raise InputError(
+            f"{listed(both)} cannot be only a bridge, since there is data for it. Remove the "
+            "data, or leave it out of --bridge-only."
+        )
+    named |= {check_id(site) for site in settings.bridges or ()} & (sites - nodes)
+    match_sites(sites, nodes, named)
+    check_agreement({site: profile_of(data) for site, data in problem.nodes.items()})
+    return replace(settings, bridge_only=in_order(named))
+
+
+def check_range(option: str, value: float, least: int, most: float = np.inf) -> None:
+    if not least <= value <= most:
+        allowed = f"of {least} or more" if most == np.inf else f"from {least} to {most}"
+        raise InputError(f"{option} cannot be {value}. Give a number {allowed}.")
+
+
+def check_size(entries: int, is_complex: bool, remedy: str) -> None:
+    size = entries * (16 if is_complex else 8)
+    if size > MAX_BYTES:
+        raise InputError(
+            f"This problem needs {size // 2**20:,} MiB, over the limit of "
+            f"{MAX_BYTES // 2**20:,} MiB. {remedy}"
+        )

@@ -27,7 +27,7 @@ test-lowest: | .venv
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p cbdsbl -p benchmarks
+	$(BIN)/mypy -p cbdsbl -p benchmarks -p testbed
 	$(BIN)/mypy examples
 	$(BIN)/lint-imports
 

@@ -7,8 +7,12 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.figures import Figure
-from benchmarks.signals import shaped
-from benchmarks.solving import (
+from cbdsbl.recovery import constants
+from cbdsbl.recovery.scenes import draw_arrays, draw_scene
+from testbed.constants import STREAM_ONLY, TRIED
+from testbed.drift import drifting
+from testbed.signals import shaped
+from testbed.solving import (
     error_db,
     in_lockstep,
     in_parallel,
@@ -17,16 +21,6 @@ from benchmarks.solving import (
     results_db,
     stacked,
 )
-from benchmarks.warm_start import drifting
-from cbdsbl.recovery import constants
-from cbdsbl.recovery.scenes import draw_arrays, draw_scene
-
-STREAM_ONLY = "MEMORY", "WARM_TOLERANCE", "WARM_COOLING"
-TRIED = (
-    "FALSE_ALARM", "ANNEALING", "START_NOISE", "MANY_OBSERVATIONS", "WEIGHT_RATE", "DOUBTFUL",
-    "WIDTH_RATIO", "REFITS", "MOST_REPAIRS", "STRIDE", "PATIENCE", "MOST_WEIGHT", "MOST_RISE",
-    "MOST_MOVE", "NEGLIGIBLE", *STREAM_ONLY,
-)  # fmt: skip
 
 Outcomes = dict[str, tuple[float, float]]  # NMSE in dB and mean iterations, by scene
 

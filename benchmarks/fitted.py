@@ -10,7 +10,6 @@ import numpy as np
 
 from benchmarks.figures import Figure
 from benchmarks.recordings import CASES, baselines
-from benchmarks.solving import error_db, in_parallel, in_simulator, results_db, stacked, truth_of
 from cbdsbl.encoding.calibration import whole_frames
 from cbdsbl.formats.recordings.reader import Recording, read_recording
 from cbdsbl.problems.problem import Problem
@@ -18,6 +17,7 @@ from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import synthesise
 from cbdsbl.recovery.metrics import nmse
+from testbed.solving import error_db, in_parallel, in_simulator, results_db, stacked, truth_of
 
 VARIANTS = "upright", "mirrored", "new tone"
 

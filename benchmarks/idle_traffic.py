@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from benchmarks import release
 from benchmarks.figures import Figure
-from benchmarks.piped_cluster import piped_cluster, play
-from benchmarks.warm_start import drifting
+from testbed import release
+from testbed.drift import drifting
+from testbed.piped_cluster import piped_cluster, play
 
 FRAMES = 20
 SETTLE, WATCH = 60, 180  # seconds after the last frame, and seconds of counting

@@ -8,11 +8,11 @@ from statistics import mean, median
 
 import numpy as np
 
-from benchmarks import release
 from benchmarks.figures import Figure
-from benchmarks.piped_cluster import Answer, Piped, PipedCluster, piped_cluster, play
-from benchmarks.warm_start import drifting
 from cbdsbl.problems.problem import Problem
+from testbed import release
+from testbed.drift import drifting
+from testbed.piped_cluster import Answer, Piped, PipedCluster, piped_cluster, play
 
 TURNS, FRAMES_A_TURN = 12, 25  # after one more turn, which starts the run and is not timed
 

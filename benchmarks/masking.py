@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.exchange import solve
 from benchmarks.figures import Figure
-from benchmarks.warm_start import drifting
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.problems.generated import generate_problem
 from cbdsbl.problems.problem import Problem
+from testbed.drift import drifting
 
 ROUNDS = 5
 

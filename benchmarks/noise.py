@@ -1,28 +1,18 @@
 """What preconditioning and unknown noise cost, and whether `std` is honest, on a network."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
 
 from benchmarks.figures import Figure
-from benchmarks.signals import correlated_rows
-from benchmarks.solving import error_db, in_lockstep, in_parallel, noise_label
 from cbdsbl.recovery.metrics import nser
 from cbdsbl.recovery.scenes import Scene, Values, draw_scene
+from testbed.noise import HARD, noisy_scene
+from testbed.solving import error_db, in_lockstep, in_parallel, noise_label
 
 METHODS: tuple[str, ...] = ("fast", "paper")
 VALUES: tuple[Values, ...] = ("rademacher", "gaussian")
-_gaussian = partial(draw_scene, values="gaussian", snr=15)
-# How to draw each, and its multiple of the trials: rare wrong supports decide some of the means.
-HARD: dict[str, tuple[Callable[..., Scene], int]] = {
-    "4 nodes at 15 dB, m = 10": (partial(_gaussian, nodes=4), 10),
-    "4 nodes at 15 dB, m = 14": (partial(_gaussian, nodes=4, m=14), 10),
-    "m = n at 15 dB": (partial(_gaussian, m=50, k=10), 1),
-    "all rows 99% correlated": (partial(correlated_rows, kind="equal"), 3),
-    "adjacent rows 99% correlated, m = 20": (partial(correlated_rows, kind="ar1", m=20), 3),
-}
 COVERAGE_SEEDS = 4
 
 
@@ -33,7 +23,7 @@ def coverage(scene: Scene, known: bool, method: str = "fast") -> float:
 
 def mean_coverage(method: str, snr: int, known: bool, trials: int) -> float:
     generators = (np.random.default_rng([snr, seed]) for seed in range(COVERAGE_SEEDS))
-    scenes = (_gaussian(rng, snr=snr, trials=trials) for rng in generators)
+    scenes = (noisy_scene(rng, snr=snr, trials=trials) for rng in generators)
     return float(np.mean([coverage(scene, known, method) for scene in scenes]))
 
 

@@ -20,34 +20,12 @@ from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks.figures import Figure
-from benchmarks.piped_cluster import DEADLINE, free_address, piped_cluster
 from cbdsbl.problems.generated import generate_problem
-from cbdsbl.recovery.arrays import Array
-from cbdsbl.recovery.metrics import decibels
+from testbed.piped_cluster import DEADLINE, free_address, piped_cluster
+from testbed.readings import NOISE, SAMPLES, SENSORS, error_db, tones
 
-SENSORS, TONES, SAMPLES, NOISE = 4, 5, 256, 0.02
 WINDOW, WINDOWS = 8, 3  # seconds, and how many are played
 MOSQUITTO = shutil.which("mosquitto", path=os.environ["PATH"] + os.pathsep + "/usr/sbin")
-
-Signal = Callable[[Array], Array]  # from times in samples, to times × sensors
-
-
-def tones(random: np.random.Generator, n: int = SAMPLES) -> Signal:
-    """Functions of the DCT below half of the highest frequency, with new strengths each window."""
-    half_cycles = random.choice(np.arange(4, n // 2), TONES, replace=False)
-    strengths = random.normal(size=(64, TONES, SENSORS))
-
-    def at(times: Array) -> Array:
-        window, within = np.divmod(times, n)
-        waves = np.cos(np.pi / n * np.outer(within + 0.5, half_cycles))
-        return np.asarray(21 + np.einsum("tk,tks->ts", waves, strengths[window.astype(int)]))
-
-    return at
-
-
-def error_db(found: Array, truth: Array) -> float:
-    """Along the last axis. A wrong mean counts as error, and the true one not as signal."""
-    return decibels(float(np.mean(np.mean((found - truth) ** 2, axis=-1) / truth.var(axis=-1))))
 
 
 @contextmanager

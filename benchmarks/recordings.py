@@ -3,22 +3,21 @@
 import argparse
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import release
 from benchmarks.figures import Figure
-from benchmarks.solving import error_db, in_parallel, in_simulator, results_db, stacked, truth_of
 from cbdsbl.assessment.baselines import lowest_frequencies, with_fixed_prior
 from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.problems.problem import Problem
 from cbdsbl.problems.recorded import compress_recording
-from cbdsbl.recovery.bases import analyse, synthesise
 from cbdsbl.recovery.estep import posterior
 from cbdsbl.recovery.metrics import nmse
+from testbed import release
+from testbed.solving import error_db, in_parallel, in_simulator, results_db, stacked, truth_of
+from testbed.variants import VARIANTS, vary
 
 CASES = {  # file, basis, frame, m, and the least gain over the release in dB
     "ecg": ("ecg.csv", "dct", 256, 64, 1.0),
@@ -27,25 +26,6 @@ CASES = {  # file, basis, frame, m, and the least gain over the release in dB
     "wifi": ("wifi_csi.npy", "dft", 56, 20, 0.6),
     "microphones": ("microphones.wav", "dct", 256, 64, 1.5),
 }
-VARIANTS = "upright", "mirrored", "shuffled"
-
-
-def vary(problem: Problem, variant: str, basis: str, frames: int | None = None) -> Problem:
-    """Mirroring negates every second sample. Shuffling permutes x and the columns of Φ alike."""
-    varied = Problem(problem.graph, {}, {})
-    for site, data in problem.nodes.items():
-        phi, x = data.phi, problem.truth[site][:frames]
-        assert data.frames is not None
-        y, n = data.frames[:frames], x.shape[1]
-        if variant == "mirrored":
-            x = analyse(synthesise(x, basis) * (-1) ** np.arange(n), basis)
-            y = x @ phi.T
-        elif variant == "shuffled":
-            order = np.random.default_rng(0).permutation(n)
-            phi, x = phi[:, order], x[:, order]
-        varied.nodes[site] = replace(data, phi=phi, frames=y, basis=None, offset=None)
-        varied.truth[site] = x
-    return varied
 
 
 def baselines(problem: Problem, basis: str) -> tuple[float, float, float]:

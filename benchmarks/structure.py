@@ -6,19 +6,18 @@ from typing import get_args
 
 import numpy as np
 
-from benchmarks import release
 from benchmarks.figures import Figure
-from benchmarks.signals import Shape, shaped
-from benchmarks.solving import (
+from testbed import release
+from testbed.drift import warm_and_cold_db
+from testbed.signals import Shape, shaped
+from testbed.solving import (
     as_problem,
     error_db,
     in_lockstep,
     in_parallel,
-    in_simulator,
     noise_label,
     results_db,
 )
-from benchmarks.warm_start import drifting
 
 
 def against_release(shape: Shape, known: bool, trials: int) -> Figure:
@@ -31,8 +30,7 @@ def against_release(shape: Shape, known: bool, trials: int) -> Figure:
 
 
 def against_cold_start(snr: int, known: bool, frames: int) -> Figure:
-    problem = drifting(frames, frames, 0, known=known, nodes=4, snr=snr, values="gaussian")
-    warm, cold = (results_db(in_simulator(problem, cold_start=c), problem) for c in (False, True))
+    warm, cold = warm_and_cold_db(snr, known, frames)
     name = (
         f"Gain over cold starts ({cold:.2f} dB), steady support at {snr} dB, {noise_label(known)}"
     )

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.delay_line import DelayLine
 from benchmarks.figures import Figure
-from benchmarks.piped_cluster import Answer, Piped, free_address, piped_cluster, play
-from benchmarks.track_scenes import FRAME_RATE, tracking_scene
 from cbdsbl.problems.problem import Problem
 from cbdsbl.recovery.metrics import decibels, nmse
+from testbed.delay_line import DelayLine
+from testbed.piped_cluster import Answer, Piped, free_address, piped_cluster, play
+from testbed.track_scenes import FRAME_RATE, tracking_scene
 
 DELAY = 0.1  # seconds, each way on every link
 STRETCH = 200  # frames: twice the time after which a silent node counts as lost

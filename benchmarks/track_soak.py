@@ -1,7 +1,8 @@
 """The soak in track mode: over a million frames, counted over all five nodes."""
 
 from benchmarks.figures import Figure
-from benchmarks.soak import health, soak
+from benchmarks.soak import health
+from testbed.soak import soak
 
 FRAMES, CYCLE = 210_000, 10_000  # at a node
 BURST, DRIFT_EVERY = 10, 100

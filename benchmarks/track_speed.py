@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import release
 from benchmarks.figures import Figure
-from benchmarks.piped_cluster import Answer, piped_cluster, play
-from benchmarks.warm_start import drifting
 from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.loop import run_blocking
+from testbed import release
+from testbed.drift import drifting
+from testbed.piped_cluster import Answer, piped_cluster, play
 
 SCENE = 1000  # frames, which repeat
 WARM_UP = 30

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.figures import Figure
-from benchmarks.live_simulation import LiveSimulation
-from benchmarks.solving import in_parallel, in_simulator, results_db
-from benchmarks.track_scenes import FRAME_RATE, Kind, bound_db, tracking_scene
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.problems.problem import Problem
 from cbdsbl.problems.recorded import compress_recording
+from testbed.live_simulation import LiveSimulation
+from testbed.solving import in_parallel, in_simulator, results_db
+from testbed.track_scenes import FRAME_RATE, Kind, bound_db, tracking_scene
 
 NO_TRAFFIC = 100.0  # bytes a second: a budget that pays for no round in these runs
 _RATES = (1, 10, 2, 5, 1, 3, 7, 2, 4, 10)  # strides through 50 frames a second

@@ -6,16 +6,21 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks import release
 from benchmarks.figures import Figure
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.problems.generated import generate_problem
 from cbdsbl.problems.problem import Problem
 from cbdsbl.simulation.simulator import Simulation
+from testbed import release
 
 TRIALS = 11
 NETWORKS = ((10, "er:0.8", 10), (30, "geo", 30))  # nodes, graph, and the least saving in bytes
 METHODS: tuple[str, ...] = ("paper", "fast")
+
+
+def exchanges_figure(where: str, now: float, then: float) -> Figure:
+    name = f"Exchanges against {release.COMMIT}, {where}"
+    return Figure(name, now / then, most=1.2, detail=f"{now:g} against {then:g}")
 
 
 def draw(nodes: int, graph: str, seed: int) -> Problem:
@@ -46,4 +51,4 @@ def run(trials: int = TRIALS) -> Iterator[Figure]:
             detail = f"{paper[1] / 1000:,.0f} kB against {fast[1] / 1000:,.0f} kB"
             yield Figure(f"Fewer bytes, {where}", paper[1] / fast[1], least=saving, detail=detail)
             old = list(pool.map(released_exchanges, product([nodes], [graph], range(trials))))
-            yield release.exchanges_figure(where, fast[0], float(np.median(old)))
+            yield exchanges_figure(where, fast[0], float(np.median(old)))

@@ -9,8 +9,6 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from benchmarks.raw_readings import SAMPLES, error_db, tones
-from benchmarks.raw_signals import MODES, draw_times, errors, sampled, slow
 from cbdsbl import InputError, assess
 from cbdsbl.cli.node import node
 from cbdsbl.cli.shared.payload import payload_options
@@ -25,6 +23,7 @@ from cbdsbl.recovery.bases import analyse, synthesise
 from cbdsbl.recovery.readings import basis_at, measure, period, whole_x
 from cbdsbl.simulation.simulator import Simulation
 from support.harness import make_problem, until
+from testbed.readings import MODES, SAMPLES, draw_times, error_db, errors, sampled, slow, tones
 
 T = 1_700_000_000  # a window of 10 s starts here
 FIRST = T // 10

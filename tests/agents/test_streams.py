@@ -9,13 +9,13 @@ import subprocess
 import numpy as np
 import pytest
 
-from benchmarks.soak import NODES, soak
-from benchmarks.warm_start import drifting, warm_and_cold
 from cbdsbl.agents.feeds.pipes import line_writer, read_lines
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.streams.payloads import WholeFrames
 from cbdsbl.protocol.loop import run_blocking
 from support.harness import DEADLINE, assert_one_error, cbdsbl, error_db, until
+from testbed.drift import drifting, warm_and_cold
+from testbed.soak import NODES, soak
 
 
 def line(frame, y):

@@ -1,6 +1,6 @@
 """How the first release made version_1/. Those files stand for users' own, and never change.
 
-python -P make_version_1.py PROTOCOL.md OUT, with the release (benchmarks/release.py) and tests/ on
+python -P make_version_1.py PROTOCOL.md OUT, with the release (testbed/release.py) and tests/ on
 PYTHONPATH. PROTOCOL.md is the release's docs/protocol.md.
 """
 

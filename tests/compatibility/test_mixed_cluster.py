@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import release
 from cbdsbl.formats.results.files import read_results
 from cbdsbl.protocol.keys import bundle_path
 from support.harness import ENVIRONMENT, cbdsbl, error_db, fusion_centre, make_problem, until
+from testbed import release
 
 pytestmark = pytest.mark.needs_history
 KEYS = Path(__file__).parent / "version_1/test_only_keys"

@@ -5,7 +5,6 @@ import asyncio
 import pytest
 import zmq
 
-from benchmarks.delay_line import DelayLine
 from cbdsbl.protocol import handshakes, links
 from cbdsbl.protocol.keys import make_bundles, revise_bundles
 from cbdsbl.protocol.limits import MAX_MESSAGE_BYTES, MAX_QUEUED_MESSAGES
@@ -13,6 +12,7 @@ from cbdsbl.protocol.loop import run_blocking
 from cbdsbl.protocol.machine import COORDINATOR, Dialled
 from support.harness import free_address
 from support.wires import ends, relay, soon
+from testbed.delay_line import DelayLine
 
 OVERSIZED = bytes(MAX_MESSAGE_BYTES + 1000)
 

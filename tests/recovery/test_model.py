@@ -7,10 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import arrays, fit, mixed, noise, recordings, release, structure
-from benchmarks.constants import TRIED
-from benchmarks.signals import shaped
-from benchmarks.solving import (
+from cbdsbl.recovery import constants
+from cbdsbl.recovery.metrics import nmse
+from cbdsbl.recovery.scenes import draw_arrays, draw_scene
+from testbed import arrays, drift, fit, mixed, noise, release, variants
+from testbed.constants import TRIED
+from testbed.signals import shaped
+from testbed.solving import (
     as_problem,
     error_db,
     in_lockstep,
@@ -19,9 +22,6 @@ from benchmarks.solving import (
     stacked,
     truth_of,
 )
-from cbdsbl.recovery import constants
-from cbdsbl.recovery.metrics import nmse
-from cbdsbl.recovery.scenes import draw_arrays, draw_scene
 
 SEED = int(os.environ.get("TEST_SEED", 0))
 noise_known_or_not = pytest.mark.parametrize("known", [True, False], ids=["known", "learnt"])
@@ -66,8 +66,8 @@ def test_a_smooth_spectrum_helps_wherever_it_lies_and_its_error_is_known(rng):
     scene, errors = shaped(rng, "bump", 6), {}
     problem = as_problem(scene)
     mirrored = as_problem(scene._replace(phi=scene.phi[..., ::-1], x=scene.x[:, :, ::-1]))
-    shuffled = recordings.vary(problem, "shuffled", "dct")
-    for variant, varied in zip(recordings.VARIANTS, (problem, mirrored, shuffled), strict=True):
+    shuffled = variants.vary(problem, "shuffled", "dct")
+    for variant, varied in zip(variants.VARIANTS, (problem, mirrored, shuffled), strict=True):
         results = in_simulator(varied)
         errors[variant] = results_db(results, varied)
         true_db = 10 * np.log10(nmse(stacked(results, varied), truth_of(varied)))
@@ -94,7 +94,8 @@ def test_a_stream_follows_a_lasting_rise_in_its_noise(rng):
 
 
 def test_memory_helps_on_a_steady_support():
-    assert structure.against_cold_start(5, False, 12).value > 0
+    warm, cold = drift.warm_and_cold_db(5, False, 12)
+    assert warm < cold
 
 
 @noise_known_or_not

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import fault_schedules
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.protocol.messages import Average, Offer
 from cbdsbl.simulation.network import HUB, LinkFaults
 from cbdsbl.simulation.simulator import Fault
 from support.fault_scene import Scene, both_methods
 from support.harness import error_db, fusion_centre
+from testbed import fault_schedules
 
 
 @both_methods

@@ -6,8 +6,6 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from benchmarks import fault_schedules
-from benchmarks.eavesdropping import guess
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.machine import CoordinatorMachine
@@ -30,6 +28,8 @@ from cbdsbl.protocol.messages import (
 from cbdsbl.simulation.simulator import Simulation
 from support.fault_scene import Scene, both_methods
 from support.harness import assert_one_error, cbdsbl, error_db, make_problem, until
+from testbed import fault_schedules
+from testbed.eavesdropping import guess
 
 
 def sent(traffic, kind):

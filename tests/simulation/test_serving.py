@@ -4,15 +4,15 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from benchmarks import serve_schedules
-from benchmarks.serve_schedules import Served
-from benchmarks.track_scenes import tracking_scene
 from cbdsbl.coordinator.report import build_report
 from cbdsbl.coordinator.settings import MODES, Settings
 from cbdsbl.errors import InputError
 from cbdsbl.problems.generated import generate_problem
 from cbdsbl.simulation.network import HUB
 from cbdsbl.simulation.simulator import Simulation
+from testbed import serve_schedules
+from testbed.serve_schedules import Served
+from testbed.track_scenes import tracking_scene
 
 both_modes = pytest.mark.parametrize("mode", MODES)
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import track_schedules
-from benchmarks.live_simulation import LiveSimulation
-from benchmarks.solving import in_simulator, results_db
-from benchmarks.track_scenes import bound_db, tracking_scene
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.protocol.codec import decode, encode
 from cbdsbl.protocol.machine import Caller
 from cbdsbl.protocol.messages import Change
 from cbdsbl.simulation.simulator import Simulation
+from testbed import track_schedules
+from testbed.live_simulation import LiveSimulation
+from testbed.solving import in_simulator, results_db
+from testbed.track_scenes import bound_db, tracking_scene
 
 RATE = 20
 

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 from paho.mqtt import client as paho
 
-from benchmarks.track_scenes import tracking_scene
 from cbdsbl.cli.keys import keys
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.protocol.keys import bundle_path, read_bundle
 from support.harness import COMMAND, DEADLINE, until
 from support.mosquitto import PROGRAM
+from testbed.track_scenes import tracking_scene
 
 FRAME_RATE = 5
 _SCENE_FRAMES = 100

@@ -1,6 +1,6 @@
 """Random joins, removals and faults in a served network, in both modes.
 
-`python -m benchmarks.serve_schedules SEED` replays one schedule.
+`python -m testbed.serve_schedules SEED` replays one schedule.
 """
 
 import logging
@@ -15,15 +15,15 @@ from typing import Any
 
 import networkx as nx
 
-from benchmarks.live_simulation import LiveSimulation
-from benchmarks.random_faults import GRAPHS, draw_faults, struck_by
-from benchmarks.track_scenes import tracking_scene
 from cbdsbl.agents.base import Agent
 from cbdsbl.coordinator.elastic import ElasticCoordinator
 from cbdsbl.coordinator.settings import MODES, Settings
 from cbdsbl.problems.problem import Problem
 from cbdsbl.simulation.network import HUB, LinkFaults, Name
 from cbdsbl.simulation.simulator import Fault
+from testbed.live_simulation import LiveSimulation
+from testbed.random_faults import GRAPHS, draw_faults, struck_by
+from testbed.track_scenes import tracking_scene
 
 _FRAMES, _RATE = 20, 0.4
 _CHANGES_END = 20.0  # seconds

@@ -4,10 +4,10 @@ from typing import Literal
 
 import numpy as np
 
-from benchmarks.solving import as_problem, error_db, truth_of
 from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem
 from cbdsbl.recovery.estep import posterior
 from cbdsbl.recovery.scenes import draw_scene, observe
+from testbed.solving import as_problem, error_db, truth_of
 
 Kind = Literal["steady", "drift", "jumps"]
 FRAME_RATE = 20.0

@@ -1,4 +1,4 @@
-"""Random fault schedules in track mode. `python -m benchmarks.track_schedules SEED` replays one."""
+"""Random fault schedules in track mode. `python -m testbed.track_schedules SEED` replays one."""
 
 import logging
 import math
@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.live_simulation import LiveSimulation
-from benchmarks.random_faults import GRAPHS, HANG, draw_faults, draw_link_faults, struck_by
-from benchmarks.track_scenes import tracking_scene
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.errors import UnreachableError
 from cbdsbl.simulation.network import LinkFaults, Name
 from cbdsbl.simulation.simulator import Fault
+from testbed.live_simulation import LiveSimulation
+from testbed.random_faults import GRAPHS, HANG, draw_faults, draw_link_faults, struck_by
+from testbed.track_scenes import tracking_scene
 
 _FRAMES, _JUMP_EVERY, _RATE = 20, 8, 0.4  # the support jumps at 22.5 s and at 42.5 s
 _LAST_JUMP = 16

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.solving import error_db
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.coordinator.settings import Settings
@@ -17,6 +16,7 @@ from cbdsbl.protocol.machine import Machine
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.simulation.network import Name
 from cbdsbl.simulation.simulator import Simulation
+from testbed.solving import error_db
 
 
 class Answer(NamedTuple):

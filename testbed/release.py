@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.figures import Figure
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.results.files import NodeResult, read_results
 from cbdsbl.problems.problem import Problem
@@ -68,11 +67,6 @@ def simulate(problem: Problem, *flags: str, commit: str = COMMIT) -> dict[str, N
             if not (kept / "report.json").exists():
                 raise RuntimeError(f"{commit} did not solve the problem:\n{done.stderr}")
         return read_results(kept)
-
-
-def exchanges_figure(where: str, now: float, then: float) -> Figure:
-    name = f"Exchanges against {COMMIT}, {where}"
-    return Figure(name, now / then, most=1.2, detail=f"{now:g} against {then:g}")
 
 
 def _digest(commit: str, problem: Problem, flags: tuple[str, ...]) -> str:

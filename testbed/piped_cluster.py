@@ -12,10 +12,10 @@ from typing import Any
 
 import orjson
 
-from benchmarks.release import COMMAND
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.problems.problem import Problem
+from testbed.release import COMMAND
 
 DEADLINE = 60  # seconds, for any one answer or exit
 

@@ -1,4 +1,4 @@
-"""How the benchmarks of the model solve a scene on a network, and score the answer."""
+"""Ways to solve a scene on a network, and to score the answer."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor

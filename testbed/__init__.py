@@ -1,0 +1,1 @@
+"""Scenes, fault schedules and clusters that tests and benchmarks share. It is not installed."""

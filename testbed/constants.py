@@ -1,0 +1,8 @@
+"""The solver's constants that were chosen by trial, and not derived."""
+
+STREAM_ONLY = "MEMORY", "WARM_TOLERANCE", "WARM_COOLING"
+TRIED = (
+    "FALSE_ALARM", "ANNEALING", "START_NOISE", "MANY_OBSERVATIONS", "WEIGHT_RATE", "DOUBTFUL",
+    "WIDTH_RATIO", "REFITS", "MOST_REPAIRS", "STRIDE", "PATIENCE", "MOST_WEIGHT", "MOST_RISE",
+    "MOST_MOVE", "NEGLIGIBLE", *STREAM_ONLY,
+)  # fmt: skip

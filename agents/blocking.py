@@ -3,13 +3,14 @@
 import asyncio
 import threading
 from collections.abc import Coroutine
+from inspect import getfullargspec
 from typing import Any, Self, TypeVar
 
 from numpy.typing import ArrayLike
 
 from cbdsbl.agents.embedded import Node
 from cbdsbl.agents.node.feed import Estimate
-from cbdsbl.errors import SetupError
+from cbdsbl.errors import SetupError, check_option_names
 from cbdsbl.formats.streams.payloads import Timestamp
 from cbdsbl.protocol.loop import new_loop
 
@@ -28,6 +29,7 @@ class BlockingNode:
     """
 
     def __init__(self, id: str | int, phi: ArrayLike, coordinator: str, **options: Any) -> None:
+        check_option_names(BlockingNode, options, getfullargspec(Node).kwonlyargs)
         self._node = Node(id, phi, coordinator, **options)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._thread: threading.Thread | None = None

@@ -2,8 +2,9 @@
 
 import os
 import tempfile
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeAlias, TypedDict, Unpack
 
@@ -15,7 +16,7 @@ from cbdsbl.agents.node.machine import profile_of
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings, check_agreement
 from cbdsbl.deploy.launcher import run_folder
-from cbdsbl.errors import InputError, UnreachableError, listed
+from cbdsbl.errors import InputError, UnreachableError, check_option_names, listed
 from cbdsbl.formats.ids import check_id
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.problem.node_data import NodeData, check_node_data
@@ -149,18 +150,26 @@ def solve_centralized(
         y: Each node's m measurements, or m×T for T snapshots with one support. NaN marks a lost
             measurement.
         noise_var: Each node's noise variance, or one for all. Where it is None, it is learnt.
-        **options: Any of `SolverOptions`: method, max_iter, tol and precondition.
+        **options: Any of `SolverOptions`: method, max_iter, tol and precondition. An option
+            of the network, such as `masked` or `mode`, does nothing here and gives a warning.
 
     Raises:
         InputError: An array or an option is unusable.
     """
+    settings = _settings(solve_centralized, options, SolverOptions.__annotations__)
+    if idle := [name for name in options if name not in SolverOptions.__annotations__]:
+        warnings.warn(
+            f"solve_centralized has no network, so {listed(idle)} "
+            f"{'does' if len(idle) == 1 else 'do'} nothing. For a network, call simulate.",
+            stacklevel=2,
+        )
     nodes = _nodes(phi, y, noise_var)
     profiles = {site: profile_of(data) for site, data in nodes.items()}
     fused = solve_msbl(
         [data.phi for data in nodes.values()],
         [data.measurements(0) for data in nodes.values()],
         [data.noise_var for data in nodes.values()],
-        Settings(**options).config(profiles.values()),
+        settings.config(profiles.values()),
     )
     found = Recovered._make(np.stack(rows) for rows in zip(*fused.sensors, strict=True))
     fits = {site: fit_of(poor) for site, poor in zip(nodes, found.poor[:, 0], strict=True)}
@@ -208,8 +217,9 @@ def simulate(
     Raises:
         InputError: An array, the topology or an option is unusable.
     """
+    asked = _settings(simulate, options, NetworkOptions.__annotations__)
     problem = _problem(phi, y, noise_var, topology, frames)
-    settings = fit_settings(problem, Settings(**options))
+    settings = fit_settings(problem, asked)
     results, report, _ = Simulation(problem.graph, problem.nodes, settings).run()
     return _solution(list(problem.nodes), results, report)
 
@@ -237,13 +247,22 @@ def run_cluster(
         InputError: An array, the topology or an option is unusable.
         UnreachableError: The agents did not answer in time, or no node finished.
     """
+    asked = _settings(run_cluster, options, NetworkOptions.__annotations__)
     problem = _problem(phi, y, noise_var, topology, frames)
-    settings = fit_settings(problem, Settings(**options))
+    settings = fit_settings(problem, asked)
     with tempfile.TemporaryDirectory(prefix="cbdsbl-") as scratch:
         folder = Path(scratch)
         write_problem(folder, *problem)
         report = run_blocking(run_folder(folder, folder / "out", settings))
         return _solution(list(problem.nodes), read_results(folder / "out"), report)
+
+
+def _settings(
+    function: Callable[..., Solution], options: Mapping[str, Any], documented: Collection[str]
+) -> Settings:
+    """Every field of `Settings` is accepted, since programs may rely on that."""
+    check_option_names(function, options, documented, [one.name for one in fields(Settings)])
+    return Settings(**options)
 
 
 def _by_site(values: Any, name: str) -> dict[str, Any]:

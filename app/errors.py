@@ -1,10 +1,20 @@
 """The errors, each with the exit status that a command gives it; the log; and wording helpers."""
 
 import logging
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Collection, Iterable, Sequence
 from importlib.util import find_spec
 
 log = logging.getLogger("cbdsbl")
+
+# What a plain install has on every machine, by the name under which it is imported.
+_PACKAGES = {
+    "cryptography": "cryptography", "msgpack": "msgpack", "networkx": "networkx", "numpy": "numpy",
+    "openpyxl": "openpyxl", "orjson": "orjson", "prometheus_client": "prometheus-client",
+    "pywt": "pywavelets", "yaml": "pyyaml", "zmq": "pyzmq", "rich": "rich", "scipy": "scipy",
+    "threadpoolctl": "threadpoolctl", "typer": "typer",
+    **({} if sys.platform == "win32" else {"uvloop": "uvloop"}),
+}  # fmt: skip
 
 
 class InputError(ValueError):
@@ -41,3 +51,35 @@ def printable(text: str) -> str:
 def need_extra(module: str, extra: str, what: str) -> None:
     if find_spec(module) is None:
         raise InputError(f"{what} needs {module}. Run: pip install 'cbdsbl[{extra}]'")
+
+
+def missing_packages(error: ModuleNotFoundError) -> str | None:
+    """What to tell the user of a light install. None if no missing dependency is the cause."""
+    missing = {module: name for module, name in _PACKAGES.items() if find_spec(module) is None}
+    if needed := missing.get((error.name or "").partition(".")[0]):
+        return (
+            f"This needs {needed}, which is missing. Run: pip install {' '.join(missing.values())}"
+        )
+    return None
+
+
+def check_option_names(
+    function: Callable[..., object],
+    given: Iterable[str],
+    known: Collection[str],
+    tolerated: Collection[str] = (),
+) -> None:
+    """For a function that takes **options. Like Python itself, it raises a TypeError.
+
+    The `tolerated` names pass, but are never suggested.
+    """
+    for name in given:
+        if name not in known and name not in tolerated:
+            from difflib import get_close_matches
+            from inspect import signature
+
+            own = signature(function).parameters.values()
+            names = [*(one.name for one in own if one.kind != one.VAR_KEYWORD), *known]
+            nearest = get_close_matches(name.lower(), names, n=1)
+            remedy = f"Did you mean {nearest[0]!r}?" if nearest else f"It takes {', '.join(names)}."
+            raise TypeError(f"{function.__name__}() has no option {name!r}. {remedy}")

@@ -61,6 +61,35 @@ def test_bad_arguments_are_explained(call, words):
         call()
 
 
+@pytest.mark.parametrize(
+    ("name", "wrong", "remedy"),
+    [
+        ("solve_centralized", "maxiter", "Did you mean 'max_iter'?"),
+        ("solve_centralized", "noise_variance", "Did you mean 'noise_var'?"),
+        ("solve_centralized", "frames", "It takes phi, y, noise_var, method, max_iter, tol, "),
+        ("simulate", "mask", "Did you mean 'masked'?"),
+        ("simulate", "frame", "Did you mean 'frames'?"),
+        ("simulate", "TOL", "Did you mean 'tol'?"),
+        ("run_cluster", "metod", "Did you mean 'method'?"),
+        ("BlockingNode", "key", "Did you mean 'keys'?"),
+    ],
+)
+def test_an_unknown_option_is_named_with_the_nearest(name, wrong, remedy):
+    arguments = ("a", PHI[0], "tcp://127.0.0.1:1") if name == "BlockingNode" else (PHI, Y)
+    with pytest.raises(TypeError, match=re.escape(f"{name}() has no option '{wrong}'. {remedy}")):
+        getattr(cbdsbl, name)(*arguments, **{wrong: 1})
+
+
+@pytest.mark.parametrize("idle", [{"masked": True}, {"mode": "track"}, {"rho": 2, "serve": True}])
+def test_a_fusion_centre_warns_that_the_networks_options_do_nothing(idle, recwarn):
+    plain = cbdsbl.solve_centralized(PHI, Y, NOISE, method="fast", tol=0.02)
+    assert not recwarn
+    with pytest.warns(UserWarning, match=f"{', '.join(idle)} do(es)? nothing") as caught:
+        found = cbdsbl.solve_centralized(PHI, Y, NOISE, method="fast", **idle)
+    assert [warning.filename for warning in caught] == [__file__]
+    np.testing.assert_array_equal(found.x, plain.x)
+
+
 def test_the_public_names_are_the_documented_ones():
     page = (ROOT / "docs/api.md").read_text()
     assert sorted(re.findall(r"^\| `cbdsbl\.(\w+)", page, re.MULTILINE)) == sorted(cbdsbl.__all__)

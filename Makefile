@@ -8,7 +8,7 @@ EDITABLE := --quiet --config-settings editable_mode=strict --editable
 # Many tests mostly wait for sockets and timeouts, so four workers suit even two cores.
 PYTEST := pytest --numprocesses 4 --dist worksteal $(PYTEST_ARGS)
 
-.PHONY: demo test test-lowest lint bench install
+.PHONY: demo test test-lowest lint bench install gateway
 
 demo: .venv/installed-core
 	$(BIN)/cbdsbl demo
@@ -36,6 +36,12 @@ bench: install
 	$(BIN)/python -m benchmarks $(ONLY)
 
 install: .venv/installed
+
+# Only what a node and a bridge need.
+gateway:
+	$(PYTHON) -m venv .venv-gateway
+	.venv-gateway/bin/pip install --quiet -r requirements-gateway.txt
+	.venv-gateway/bin/pip install --quiet --no-deps .
 
 .venv/installed: $(LISTINGS) | .venv
 	$(PIP) install $(EDITABLE) ".[dev]"

@@ -5,16 +5,12 @@ import importlib
 import io
 import signal
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from typer import Typer
 
-_COMMANDS = (
-    "demo", "assess", "generate", "compress", "plan", "run", "simulate", "evaluate", "export",
-    "report", "coordinator", "bridge", "node", "status", "keys", "encoder", "compose", "provision",
-    "size", "reproduce",
-)  # fmt: skip
 _READ_ENVIRONMENT = ("coordinator", "bridge", "node", "status")
 
 
@@ -24,6 +20,13 @@ def main() -> None:
         _run()
     except KeyboardInterrupt:
         sys.exit(130)
+    except ModuleNotFoundError as error:
+        from cbdsbl.errors import missing_packages
+
+        if (message := missing_packages(error)) is None:
+            raise
+        print(f"error: {message}", file=sys.stderr)  # the log may not have started
+        sys.exit(2)
 
 
 def _run() -> None:
@@ -36,7 +39,10 @@ def _run() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         gc.disable()  # imports leave little garbage, but many objects to search for it
-        application = _application(sys.argv[1:2])
+        from cbdsbl.cli.about import COMMANDS
+
+        asked = [word for word in sys.argv[1:] if word in COMMANDS][:1]
+        application = _application(asked) if asked else _overview()
         gc.freeze()
         gc.enable()
         application(prog_name="cbdsbl")
@@ -48,13 +54,35 @@ def _run() -> None:
         sys.exit(2)
 
 
-def _application(asked: list[str]) -> "Typer":
-    """Imports only the command that was asked for, which keeps agents light."""
+def _application(asked: Sequence[str]) -> "Typer":
+    """Imports only the commands asked for, which keeps agents light. With none, it has them all."""
+    from cbdsbl.cli.about import COMMANDS
+
+    application = _without_commands()
+    for name in [name for name in asked if name in COMMANDS] or COMMANDS:
+        command = getattr(importlib.import_module(f"cbdsbl.cli.{name}"), name)
+        prefix = {"auto_envvar_prefix": "CBDSBL"} if name in _READ_ENVIRONMENT else {}
+        application.command(name, context_settings=prefix)(command)
+    return application
+
+
+def _overview() -> "Typer":
+    """For a line that names no command. The names alone let Typer suggest the nearest one."""
+    from cbdsbl.cli.about import COMMANDS
+
+    application = _without_commands()
+    for name in COMMANDS:
+        application.command(name)(lambda: None)
+    return application
+
+
+def _without_commands() -> "Typer":
     from typer import Typer
 
-    from cbdsbl.cli.about import about
+    from cbdsbl.cli.about import GroupedHelp, about
 
     application = Typer(
+        cls=GroupedHelp,
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -62,10 +90,6 @@ def _application(asked: list[str]) -> "Typer":
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     application.callback()(about)
-    for name in [name for name in asked if name in _COMMANDS] or _COMMANDS:
-        command = getattr(importlib.import_module(f"cbdsbl.cli.{name}"), name)
-        prefix = {"auto_envvar_prefix": "CBDSBL"} if name in _READ_ENVIRONMENT else {}
-        application.command(name, context_settings=prefix)(command)
     return application
 
 

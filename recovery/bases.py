@@ -1,5 +1,7 @@
 """Orthonormal bases in which a signal may be sparse. Each acts along the last axis."""
 
+from importlib.util import find_spec
+
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array
@@ -9,9 +11,8 @@ WAVELET = "db4"
 
 def analyse(signal: Array, basis: str) -> Array:
     """Coefficients of a signal."""
-    if basis == "dct" and _is_one_real_frame(signal):
-        n = len(signal)
-        return np.array((np.fft.rfft(signal, 2 * n)[:n] * _dct_factors(n)).real)
+    if basis == "dct" and _without_scipy(signal):
+        return _dct(signal)
     if basis == "dct":
         from scipy.fft import dct
 
@@ -29,9 +30,8 @@ def analyse(signal: Array, basis: str) -> Array:
 
 def synthesise(coefficients: Array, basis: str) -> Array:
     """The signal that has these coefficients."""
-    if basis == "dct" and _is_one_real_frame(coefficients):
-        n = len(coefficients)
-        return np.array(np.fft.fft(coefficients * _dct_factors(n), 2 * n)[:n].real)
+    if basis == "dct" and _without_scipy(coefficients):
+        return _inverse_dct(coefficients)
     if basis == "dct":
         from scipy.fft import idct
 
@@ -47,9 +47,23 @@ def synthesise(coefficients: Array, basis: str) -> Array:
     return np.fft.ifft(coefficients, norm="ortho") if basis == "dft" else coefficients
 
 
-def _is_one_real_frame(values: Array) -> bool:
-    """As a streaming node has. NumPy's FFT then spares it the 20 MB that scipy.fft takes."""
-    return values.ndim == 1 and values.dtype == float
+def _without_scipy(values: Array) -> bool:
+    """A gateway may lack scipy, and a stream's one real frame is not worth its 20 MB of memory."""
+    return (values.ndim == 1 and values.dtype == float) or find_spec("scipy") is None
+
+
+def _dct(signal: Array) -> Array:
+    if signal.dtype.kind == "c":
+        return _dct(signal.real) + 1j * _dct(signal.imag)
+    n = signal.shape[-1]
+    return np.array((np.fft.rfft(signal, 2 * n)[..., :n] * _dct_factors(n)).real)
+
+
+def _inverse_dct(coefficients: Array) -> Array:
+    if coefficients.dtype.kind == "c":
+        return _inverse_dct(coefficients.real) + 1j * _inverse_dct(coefficients.imag)
+    n = coefficients.shape[-1]
+    return np.array(np.fft.fft(coefficients * _dct_factors(n), 2 * n)[..., :n].real)
 
 
 def _dct_factors(n: int) -> Array:

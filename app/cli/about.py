@@ -1,8 +1,52 @@
-"""`cbdsbl` with no command: its description, and `--version`."""
+"""`cbdsbl` with no command: its description, the list of commands, and `--version`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
+from typer.core import TyperGroup
+
+# The summaries are kept here so that listing the commands imports none of them.
+_GROUPS = {
+    "Try it": {
+        "demo": "Watch radios find the occupied channels together.",
+        "assess": "Find out whether cbdsbl pays on a recording.",
+        "size": "Find by simulation how many measurements a node needs.",
+    },
+    "Solve a problem on this machine": {
+        "generate": "Write a random problem whose answer is known.",
+        "compress": "Turn a multi-channel recording into a problem.",
+        "run": "Solve a problem with a process for each node and bridge.",
+        "simulate": "Solve a problem with the same agents, in one process.",
+    },
+    "Read the results": {
+        "evaluate": "Report on saved results, and score them against the truth.",
+        "export": "Write the recovered signals as one table.",
+        "report": "Show a run as one self-contained HTML page.",
+    },
+    "Set up a network": {
+        "plan": "Show which sites must run a bridge, and the ADMM settings.",
+        "keys": "Make the keys for the sites and the coordinator.",
+        "encoder": "Write a gateway's file, and a C header for its sensor.",
+        "compose": "Write a Compose file with a container for each agent.",
+        "provision": "Give each service of a Compose file its own data and key.",
+    },
+    "Run a network": {
+        "coordinator": "Hand out the plan, and collect the results.",
+        "bridge": "Run one site's bridge, which averages its nodes' vectors.",
+        "node": "Run one sensor's node, on a file or on a stream.",
+        "status": "Show who is up, who works with whom, and how each node does.",
+    },
+    "Study the method": {"reproduce": "Repeat the paper's experiments."},
+}
+COMMANDS = tuple(name for summaries in _GROUPS.values() for name in summaries)
+
+
+class GroupedHelp(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, COMMANDS))
+        for title, summaries in _GROUPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(width), text) for name, text in summaries.items()])
 
 
 def _print_version(asked: bool) -> None:

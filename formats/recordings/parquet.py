@@ -1,11 +1,12 @@
 """Recordings in Parquet tables."""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cbdsbl.errors import listed
+from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.recordings.named_columns import table_from_columns
 from cbdsbl.formats.recordings.stored import Request
 from cbdsbl.formats.storage import Array, check_size
@@ -13,6 +14,11 @@ from cbdsbl.formats.text.tables import Table
 
 
 def read_parquet(path: Path, request: Request) -> Table:
+    if find_spec("pyarrow") is None:
+        raise InputError(
+            f"Reading {path} needs pyarrow. Run: pip install pyarrow. On a 32-bit system, for "
+            "which it has no wheel, give the table as CSV."
+        )
     import pyarrow as pa
     from pyarrow.parquet import ParquetFile
 

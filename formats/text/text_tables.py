@@ -1,9 +1,10 @@
-"""Text recordings: the first and last lines one by one, and the bulk by a compiled parser."""
+"""Text recordings: the first and last lines one by one, and the bulk by pyarrow, if it is there."""
 
 import csv
 import itertools
 import re
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from statistics import mode
 
@@ -39,7 +40,7 @@ def read_text_table(path: Path, hints: Hints) -> Table:
         lines = _Lines(path, data)
         rows = split_rows(lines.until(len(data)), separator)
         samples = start_samples(path, rows, hints, usual="," if separator == ";" else "")
-        if len(data) - lines.offset > BULK_BYTES and separator.isascii():
+        if len(data) - lines.offset > BULK_BYTES and separator.isascii() and find_spec("pyarrow"):
             _add_bulk(samples, lines, separator)
         samples.add_rows(rows)
         table = samples.table()

@@ -52,6 +52,11 @@ def test_the_version_is_printed():
     assert (done.returncode, done.stdout) == (0, f"cbdsbl {PROJECT['project']['version']}\n")
 
 
-def test_the_help_lists_the_commands():
+def test_the_help_lists_every_command_once_in_a_group():
     done = cbdsbl("--help")
-    assert done.returncode == 0 and {"--version", "demo", "reproduce"} <= set(done.stdout.split())
+    assert done.returncode == 0 and "--version" in done.stdout.split()
+    sections = re.findall(r"^(\w.*):\n((?:  .*\n)+)", done.stdout, re.M)
+    groups = {title: re.findall(r"^  (\w+)", rows, re.M) for title, rows in sections}
+    assert groups["Run a network"] == ["coordinator", "bridge", "node", "status"]
+    modules = {path.stem for path in (ROOT / "app/cli").glob("*.py")} - {"__init__", "about"}
+    assert sorted(name for names in groups.values() for name in names) == sorted(modules)

@@ -327,6 +327,13 @@ def test_tdms_groups_and_start(tmp_path):
     assert recording.utc and recording.times[10] == NOON + 1
 
 
+def test_parquet_without_pyarrow_names_it(tmp_path, monkeypatch):
+    WRITERS["r.parquet"](tmp_path / "r.parquet")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(InputError, match=r"pip install pyarrow.*as CSV"):
+        read_recording(tmp_path / "r.parquet")
+
+
 def test_parquet_types(tmp_path):
     columns = {
         "when": pa.array((NOON + np.arange(40)) * 1000, pa.timestamp("ms", "Europe/Paris")),

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import re
+import sys
 
 import numpy as np
 import openpyxl
@@ -301,3 +302,7 @@ def test_the_compiled_parser_reads_as_the_plain_one(tmp_path, monkeypatch, names
     )
     np.testing.assert_equal(vars(text_tables.read_text_table(path, Hints())), vars(plain))
     assert sum(taken) > len(text) / 2
+    taken.clear()
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    np.testing.assert_equal(vars(text_tables.read_text_table(path, Hints())), vars(plain))
+    assert not taken

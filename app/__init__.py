@@ -1,4 +1,4 @@
-"""Decentralized joint-sparse recovery. These names are the public API (docs/api.md)."""
+"""Decentralized joint-sparse recovery. These names are the public API (docs/commands.md)."""
 
 import importlib
 from typing import TYPE_CHECKING

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before it is loaded. Listed in docs/files.md."""
+"""Sizes past which input is refused before it is loaded. Listed in docs/formats.md."""
 
 from cbdsbl.errors import InputError
 

@@ -1,4 +1,4 @@
-"""A seeded projection that any language can reproduce bit for bit (docs/payloads.md)."""
+"""A seeded projection that any language can reproduce bit for bit (docs/encoder.md)."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The paper's ten experiments, as panels of curves. docs/study.md gives what they found."""
+"""The paper's ten experiments, as panels of curves. study/README.md gives what they found."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

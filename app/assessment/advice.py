@@ -1,4 +1,4 @@
-"""One recommendation from the rows, by the rule in docs/when-it-pays.md."""
+"""One recommendation from the rows, by the rule in docs/tutorial.md."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -22,7 +22,7 @@ class Encoder:
     """Compresses frames of n samples to m measurements, and gives the matching matrix `phi`.
 
     A sensor and its gateway each make one from the same four values, or with `fit` from the same
-    calibration. docs/payloads.md specifies the projection, for sensors that do not run Python.
+    calibration. docs/encoder.md specifies the projection, for sensors that do not run Python.
 
     Args:
         seed: Chooses the random projection; from 0 to 2**64 - 1. Give each sensor its own.

@@ -16,7 +16,7 @@ RESULT_FORMAT = 1
 REPORT_FORMAT = 1
 PLAN_FORMAT = 1
 
-# From best to worst; docs/faults.md says what each means.
+# From best to worst; docs/streams.md says what each means.
 STATUSES = ("complete", "degraded", "late", "alone", "skipped", "unfinished")
 UNSOLVED = ("skipped", "unfinished")  # frames with no estimate
 _SCALARS = {"site", "run", "label", "basis", "recording_column", "recording_utc"}

@@ -69,7 +69,7 @@ class Advising:
         shown = printable(text[:_SHOWN]) + "..." * (len(self._sample) > _SHOWN)
         topic = printable(topic_of(self._sample))
         options = options_for(self._sample)
-        remedy = "No --payload reads its form; docs/payloads.md has those that are read"
+        remedy = "No --payload reads its form; docs/formats.md has those that are read"
         if options:
             remedy = f"Its form is read by: {printable(options)}"
         return f"One is{f', on {topic}' if topic else ''}: `{shown}`. {self._fault} {remedy}"

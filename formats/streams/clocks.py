@@ -1,4 +1,4 @@
-"""A reading's time: by the device's clock, by its uptime, or by its arrival (docs/payloads.md)."""
+"""A reading's time: by the device's clock, by its uptime, or by its arrival (docs/formats.md)."""
 
 import math
 from collections import deque

@@ -1,4 +1,4 @@
-"""Gathers raw readings into frames, each reading with its own time (docs/raw-readings.md)."""
+"""Gathers raw readings into frames, each reading with its own time (docs/streams.md)."""
 
 import math
 from fractions import Fraction

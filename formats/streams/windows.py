@@ -1,4 +1,4 @@
-"""Gathers single readings into frames, one per window of time (docs/payloads.md)."""
+"""Gathers single readings into frames, one per window of time (docs/formats.md)."""
 
 import math
 import time

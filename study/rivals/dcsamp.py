@@ -25,7 +25,7 @@ class Tuning(NamedTuple):
     refit: bool = True
 
 
-# Chosen from a grid; see docs/rivals.md.
+# Chosen from a grid; see study/rivals.md.
 CANDIDATES = (
     Tuning(0.8, 0.3, 0.05),
     Tuning(0.15, 0.5, 0.05, refit=False),

@@ -28,7 +28,7 @@ class Tuning(NamedTuple):
     threshold: float  # the least mean |x| of an index in the support, over s
 
 
-# Chosen from a grid so that one is near the best at each point of a study; see docs/rivals.md.
+# Chosen from a grid so that one is near the best at each point of a study; see study/rivals.md.
 CANDIDATES = (
     Tuning(0.3, 0.15, 0.8),
     Tuning(0.3, 0.03, 1.4),

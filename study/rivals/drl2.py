@@ -23,7 +23,7 @@ class Tuning(NamedTuple):
     refit: bool = True
 
 
-# Chosen from a grid; see docs/rivals.md.
+# Chosen from a grid; see study/rivals.md.
 CANDIDATES = (
     Tuning(0.3, 0.1, 0.5),
     Tuning(0.1, 0.001, 0.1),

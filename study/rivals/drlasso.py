@@ -24,7 +24,7 @@ class Tuning(NamedTuple):
     refit: bool = True
 
 
-# Chosen from a grid; see docs/rivals.md.
+# Chosen from a grid; see study/rivals.md.
 CANDIDATES = (
     Tuning(0.6, 0.8),
     Tuning(0.3, 0.5),

@@ -26,7 +26,7 @@ class Tuning(NamedTuple):
     refit: bool = True
 
 
-# Chosen from a grid; see docs/rivals.md.
+# Chosen from a grid; see study/rivals.md.
 CANDIDATES = (
     Tuning(0.3, 0.1, 1, 0.25),
     Tuning(0.01, 0.1, 1, 0.1, refit=False),

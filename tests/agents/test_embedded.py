@@ -222,7 +222,7 @@ def test_the_example_runs():
 
 
 def test_the_guides_first_estimate(cluster):
-    page = (ROOT / "docs/gateway.md").read_text().replace("tcp://127.0.0.1:7000", cluster.address)
+    page = (ROOT / "docs/streams.md").read_text().replace("tcp://127.0.0.1:7000", cluster.address)
     shell, code = (re.search(rf"```{kind}\n(.*?)```", page, re.S)[1] for kind in ("sh", "python"))
     assert len(code.splitlines()) < 20
     cluster.problem.mkdir()

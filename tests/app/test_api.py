@@ -91,7 +91,7 @@ def test_a_fusion_centre_warns_that_the_networks_options_do_nothing(idle, recwar
 
 
 def test_the_public_names_are_the_documented_ones():
-    page = (ROOT / "docs/api.md").read_text()
+    page = (ROOT / "docs/commands.md").read_text()
     assert sorted(re.findall(r"^\| `cbdsbl\.(\w+)", page, re.MULTILINE)) == sorted(cbdsbl.__all__)
     assert all(getattr(cbdsbl, name).__name__ == name for name in cbdsbl.__all__)
 

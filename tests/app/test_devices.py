@@ -1,4 +1,4 @@
-"""The recipes of docs/devices.md, with their commands and messages as they stand."""
+"""The recipes of docs/mqtt.md, with their commands and messages as they stand."""
 
 import math
 import re
@@ -12,8 +12,8 @@ from cbdsbl.__main__ import _application
 from cbdsbl.agents.feeds.mqtt.url import parse_url
 from cbdsbl.formats.streams.payloads import Received
 
-PAGE = (Path(__file__).parents[2] / "docs/devices.md").read_text()
-RECIPES = dict(re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", PAGE, re.MULTILINE))
+PAGE = (Path(__file__).parents[2] / "docs/mqtt.md").read_text()
+RECIPES = dict(re.findall(r"^### (.*)\n((?:(?!##+ ).*\n)*)", PAGE, re.MULTILINE))
 T = 1_700_000_000  # the time of every message on the page
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from support.snapshots import describe_commands
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for folder in (".", "docs", "study") for page in sorted((ROOT / folder).glob("*.md"))]
 
 
 def prose(page):
@@ -35,3 +35,24 @@ def test_every_command_and_option_is_on_the_page_of_commands():
     options = {flag for flags in commands.values() for flag in flags if flag.startswith("--")}
     assert not options - set(re.findall(r"--[\w-]+", page))
     assert not commands.keys() - set(re.findall(r"`(\w+)", page))
+
+
+def test_every_page_that_the_code_names_exists():
+    folders = [path for path in ROOT.iterdir() if path.name[0] != "." and path.name != "build"]
+    missing = [
+        (source.name, name)
+        for folder in folders
+        if folder.name != "tests"  # which also name the pages of earlier releases
+        for source in folder.rglob("*.py")
+        if "site-packages" not in source.parts
+        for name in re.findall(r"\b(?:docs|study)/[\w-]+\.md", source.read_text(encoding="utf-8"))
+        if not (ROOT / name).exists()
+    ]
+    assert not missing
+
+
+def test_the_methods_example_prints_what_the_page_says(capsys):
+    page = (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    code, shown = (re.search(rf"```{kind}\n(.*?)```", page, re.S)[1] for kind in ("python", "text"))
+    exec(code, {})
+    assert capsys.readouterr().out == shown

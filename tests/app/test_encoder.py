@@ -1,4 +1,4 @@
-"""The encoder, held to what docs/payloads.md specifies."""
+"""The encoder, held to what docs/encoder.md specifies."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ import pytest
 from cbdsbl import Encoder, InputError
 from cbdsbl.formats.problem.node_data import read_node_data
 
-PAGE = (Path(__file__).parents[2] / "docs/payloads.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/encoder.md").read_text()
 BASES = "dct", "dft", "identity"  # those that suit any n
 
 

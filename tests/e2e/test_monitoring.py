@@ -16,7 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from support.harness import assert_one_error, cbdsbl, free_address, make_problem, until
 
-PAGE = (Path(__file__).parents[2] / "docs" / "monitoring.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "network.md").read_text(encoding="utf-8")
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 METRICS = "--metrics", "127.0.0.1:0"
 need_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")

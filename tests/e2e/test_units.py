@@ -1,4 +1,4 @@
-"""The systemd units of docs/deployment.md, whose commands run here as local processes."""
+"""The systemd units of docs/network.md, whose commands run here as local processes."""
 
 import json
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from support.harness import ENVIRONMENT, cbdsbl, free_address, make_problem
 
-PAGE = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "network.md").read_text(encoding="utf-8")
 
 
 def settings_in(name):

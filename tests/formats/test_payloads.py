@@ -264,7 +264,7 @@ def test_a_missing_field_is_named_with_those_that_are_there():
 
 
 def test_the_documented_payloads_are_read():
-    page = (Path(__file__).parents[2] / "docs/payloads.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/formats.md").read_text()
     frame, pack = map(json.loads, re.findall(r"```json\n(.*?)```", page, re.DOTALL))
     assert feed(WholeFrames(), frame) == [(7, [0.12, -1.4, None, 0.9])]
     assert feed(decoder("senml", window=1), pack) == [(T, [0.1, -1.4, 0.3, 0.9])]

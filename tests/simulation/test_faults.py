@@ -137,7 +137,7 @@ def test_a_schedule_replays_exactly():
 def test_the_fault_table_names_real_tests():
     root = Path(__file__).parents[2]
     defined = "".join(path.read_text() for path in root.glob("tests/*/test_*.py"))
-    named = re.findall(r"`(test_\w+)`", (root / "docs/faults.md").read_text())
+    named = re.findall(r"`(test_\w+)`", (root / "docs/network.md").read_text())
     assert named and [name for name in named if f"def {name}(" not in defined] == []
 
 

@@ -1,4 +1,4 @@
-"""Theorems 1 and 2 of Khanna and Murthy, arXiv:1507.02387; docs/consensus.md has the findings."""
+"""Theorems 1 and 2 of Khanna and Murthy, arXiv:1507.02387; study/consensus.md has the findings."""
 
 import networkx as nx
 import numpy as np

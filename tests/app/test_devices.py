@@ -25,7 +25,7 @@ def block(text, language):
 def test_a_recipe_reads_its_message(device, monkeypatch, tmp_path, caplog):
     started = []
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv(*block(PAGE, "sh").removeprefix("export ").split("="))
+    monkeypatch.setenv(*re.search(r"^export (\w+)=(.*)", PAGE, re.MULTILINE).groups())
     monkeypatch.setattr("cbdsbl.cli.node.solve_stream", lambda *given: given)
     monkeypatch.setattr("cbdsbl.cli.node.serve", started.append)
     _, *words = shlex.split(block(RECIPES[device], "sh").replace("\\\n", ""))

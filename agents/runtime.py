@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,7 +37,6 @@ class Credentials:
     coordinator: str
     security: Security
     wait: float
-    keys: str | Path | None
     state: Path | None = None  # the folder
 
 
@@ -51,9 +51,7 @@ def credentials(
     name, address = check_id(site), dialable(coordinator, "--coordinator")
     security = load_security(keys, name, insecure)
     security.allow(address)
-    return Credentials(
-        name, str(address), security, wait, keys, None if state is None else Path(state)
-    )
+    return Credentials(name, str(address), security, wait, None if state is None else Path(state))
 
 
 def new_incarnation() -> int:
@@ -102,6 +100,41 @@ def node_machine(
     )
     _restore(who, machine)
     return machine
+
+
+class AgentTask:
+    """A driver that runs as a task, once, for the length of an `async with`."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.driver: Driver | None = None
+        self._task: asyncio.Task[None] | None = None
+
+    async def wait_closed(self) -> None:
+        if self._task is not None:
+            await asyncio.shield(self._task)
+
+    async def open(self, make_driver: Callable[[], Driver]) -> "asyncio.Task[None]":
+        if self._task is not None:
+            raise SetupError(f"{self.name} has been opened before. Make a new one.")
+        self.driver = make_driver()
+        task = self._task = asyncio.create_task(self.driver.run())
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())  # raised elsewhere
+        try:
+            await asyncio.sleep(0)  # a task that never started would not close its sockets
+        except asyncio.CancelledError:
+            task.cancel()
+            self._task = None
+            raise
+        return task
+
+    async def close(self, goodbye: Callable[[float], None]) -> None:
+        assert self.driver is not None and self._task is not None
+        self.driver.act(goodbye)
+        try:
+            await asyncio.wait([self._task])
+        finally:
+            self._task.cancel()
 
 
 async def solve_file(

@@ -8,11 +8,11 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any, NamedTuple, Protocol
 
 from cbdsbl.agents.base import log
-from cbdsbl.agents.embedded import Node
 from cbdsbl.agents.feeds.data_file import signal_of
+from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.errors import InputError, listed
-from cbdsbl.formats.problem.node_data import NodeData, is_raw
+from cbdsbl.formats.problem.node_data import is_raw
 from cbdsbl.formats.streams.estimates import estimate_line, parts, skipped_line
 from cbdsbl.formats.streams.payloads import Decoder, Frame, Timestamp, resembles_frame
 from cbdsbl.protocol.limits import LAST_FRAME
@@ -72,18 +72,17 @@ class StreamRunner:
 
     def __init__(
         self,
-        node: Node,
-        data: NodeData,
+        node: LiveNode,
         decoder: Decoder,
         send: Send,
         live: bool,
         receipts: Receipts | None = None,
         check: Callable[[Array, Array], None] | None = None,  # given a solved frame's y and γ
     ) -> None:
-        self._node, self._data, self._decoder, self._send = node, data, decoder, send
-        node._stats.dropped_readings = decoder.dropped
+        self._node, self._decoder, self._send = node, decoder, send
+        node.count_readings_in(decoder.dropped)
         self._live, self._receipts, self._check = live, receipts, check
-        size = min(BACKLOG, _BACKLOG_VALUES // len(data.phi))
+        size = min(BACKLOG, _BACKLOG_VALUES // len(node.data.phi))
         self._backlog: asyncio.Queue[_Accepted | None] = asyncio.Queue(size)
         self._in_order = asyncio.Lock()
         self._dropped: deque[tuple[int, Timestamp]] = deque(maxlen=_MOST_UNREPORTED)
@@ -130,7 +129,7 @@ class StreamRunner:
             log.info("Left for the next start: frames %s", listed(list(map(str, left))))
         elif left:
             for _ in left:
-                self._node.skip()
+                self._node.count_skipped()
             log.warning("Skipped on stopping: frames %s", listed(list(map(str, left))))
         if self._drops.count:
             log.warning("%d frames were dropped in all", self._drops.count)
@@ -187,10 +186,10 @@ class StreamRunner:
                 await self._insist_on_tracking()
             number = self._last + 1 + self._used_up if given is None else given
             try:
-                y = y if is_raw(y) else self._node._checked(y, f"frame {number}")
+                y = y if is_raw(y) else self._node.checked(y, f"frame {number}")
             except InputError as error:
                 self._used_up += 1
-                self._node.skip()
+                self._node.count_skipped()
                 self._refuse(str(error))
                 continue
             if number <= self._last:
@@ -206,7 +205,7 @@ class StreamRunner:
                 self._last, self._used_up = number, 0
                 if self._live and self._backlog.full() and not self._owed:
                     await self._make_room()
-                self._node._expect(number)
+                self._node.expect(number)
                 await self._backlog.put(_Accepted(number, y, timestamp))
 
     async def _insist_on_tracking(self) -> None:
@@ -224,13 +223,12 @@ class StreamRunner:
             await asyncio.sleep(0)
         if self._backlog.full() and not self._owed and (oldest := self._backlog.get_nowait()):
             self._dropped.append((oldest.number, oldest.timestamp))
-            self._node._stats.backlog.drop(oldest.number)
-            self._node.skip()
+            self._node.count_skipped(oldest.number)
             text = f"Dropped frame {oldest.number}: frames come faster than they are solved"
             self._drops.warn(text, time.monotonic())
 
     def _refuse(self, what: str) -> None:
-        self._node._stats.refused += 1
+        self._node.count_refused()
         if self._live:
             self._refusals.warn(f"Skipped {what}", time.monotonic())
         else:
@@ -245,7 +243,7 @@ class StreamRunner:
             while self._dropped and self._dropped[0][0] < frame.number:
                 self._lines.append(skipped_line(*self._dropped.popleft()))
             self._solving = frame.number
-            answer = self._node._submit(frame.number, frame.y, None)
+            answer = self._node.submit(frame.number, frame.y)
             if not answer.done():
                 await self._flush()
             estimate = await answer
@@ -275,7 +273,7 @@ class StreamRunner:
         if indices != self._support:
             before, now = set(self._support), set(indices)
             self._support, appeared, vanished = indices, sorted(now - before), sorted(before - now)
-        signal = signal_of(estimate.x, self._data)
+        signal = signal_of(estimate.x, self._node.data)
         if signal is not None and is_raw(frame.y):
             signal = signal.real
         fields = {

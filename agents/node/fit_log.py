@@ -12,8 +12,8 @@ _WARN_EVERY = 60.0  # seconds
 class FitLog:
     """A note that the fit is back follows only a warning, so a fit that wavers floods nothing."""
 
-    def __init__(self, name: str) -> None:
-        self._name, self.causes = name, CAUSES
+    def __init__(self, name: str, causes: str = CAUSES) -> None:
+        self._name, self._causes = name, causes
         self._poor_frames = 0
         self._quiet_until = -math.inf
         self._warned = False
@@ -25,7 +25,7 @@ class FitLog:
                 self._quiet_until, self._warned = now + _WARN_EVERY, True
                 log.warning(
                     "%s has a poor fit in frame %d (%d so far). %s",
-                    self._name, estimate.frame, self._poor_frames, self.causes,
+                    self._name, estimate.frame, self._poor_frames, self._causes,
                 )  # fmt: skip
         elif self._warned:
             self._warned = False

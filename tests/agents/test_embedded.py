@@ -18,12 +18,15 @@ import psutil
 import pytest
 
 import cbdsbl
+from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.feeds.stream_runner import StreamRunner
 from cbdsbl.agents.node import machine as node_module
+from cbdsbl.agents.runtime import credentials
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.streams.payloads import WholeFrames
+from cbdsbl.protocol.driver import observer
 from cbdsbl.protocol.keys import Security
 from support.harness import DEADLINE, free_address
 
@@ -39,15 +42,23 @@ def run(work):
     return asyncio.run(asyncio.wait_for(work, DEADLINE))
 
 
+def embedded_node(j, address):
+    return cbdsbl.Node(j, PHI[j], address, noise_var=1e-6)
+
+
+def live_node(j, address):
+    return LiveNode(credentials(j, address), NodeData(PHI[j], noise_var=1e-6), False)
+
+
 @asynccontextmanager
-async def network(folder, count=3, **settings):
+async def network(folder, count=3, make_node=embedded_node, address=ANY_PORT, **settings):
     graph = nx.complete_graph(map(str, range(count)))
     chosen = Settings(bridges=["0"], redundancy=0, **settings)
-    hub = Coordinator(graph, chosen, ANY_PORT, folder, Security(), DEADLINE)
+    hub = Coordinator(graph, chosen, address, folder, Security(), DEADLINE)
     address, coordinating = str(hub.address), asyncio.create_task(hub.run({}))
     async with cbdsbl.Bridge(0, ANY_PORT, address) as bridge:
         async with AsyncExitStack() as stack:
-            nodes = [cbdsbl.Node(j, PHI[j], address, noise_var=1e-6) for j in range(count)]
+            nodes = [make_node(j, address) for j in range(count)]
             yield [await stack.enter_async_context(node) for node in nodes]
         await bridge.wait_closed()
     await coordinating
@@ -101,17 +112,20 @@ def test_a_node_without_input_holds_nobody_up_and_rejoins(tmp_path):
 @pytest.mark.parametrize("restarted", [False, True])
 def test_a_node_that_missed_a_frame_is_awaited_for_the_next(tmp_path, restarted):
     async def main():
-        async with network(tmp_path, frame_timeout=4) as nodes, AsyncExitStack() as stack:
+        address = free_address()
+        gathered = network(tmp_path, address=address, frame_timeout=4)
+        async with gathered as nodes, AsyncExitStack() as stack:
             await together(nodes, 3, frame=1)
             if restarted:
-                address = nodes[2]._who.coordinator
                 await nodes[2].__aexit__()
             await together(nodes[:2], 4, frame=2)
             if restarted:
-                fresh = cbdsbl.Node(2, PHI[2], address, noise_var=1e-6)
+                drivers = []
+                observer.set(drivers.append)
+                fresh = embedded_node(2, address)
                 nodes[2] = await stack.enter_async_context(fresh)
                 await fresh.wait_ready()
-                while not fresh._machine.stats.received:  # until its bridge has heard of it
+                while not drivers[0].machine.stats.received:  # until its bridge has heard of it
                     await asyncio.sleep(0.01)
             early = asyncio.create_task(together(nodes[:2], 5, frame=3))
             await asyncio.wait([early], timeout=0.1)
@@ -160,6 +174,12 @@ def test_a_long_solve_leaves_the_loop_free(tmp_path, monkeypatch):
     run(main())
 
 
+def test_nodes_and_bridges_show_only_their_documented_names():
+    node, bridge = embedded_node(0, free_address()), cbdsbl.Bridge(0, ANY_PORT, free_address())
+    shown = [{name for name in dir(each) if name[0] != "_"} for each in (node, bridge)]
+    assert shown == [{"mode", "recover", "skip", "wait_closed", "wait_ready"}, {"wait_closed"}]
+
+
 def test_a_missing_coordinator_is_raised_from_recover():
     address = free_address()
     with cbdsbl.BlockingNode("a", PHI[0], address, wait=0.2) as node:  # noqa: SIM117
@@ -198,8 +218,8 @@ def test_a_flood_is_dropped_with_notice_if_live_and_else_slowed(tmp_path, monkey
         lines.extend(map(json.loads, batch))
 
     async def main():
-        async with network(tmp_path, count=1) as (node,):
-            await StreamRunner(node, NodeData(PHI[0]), WholeFrames(), send, live).run(flood())
+        async with network(tmp_path, count=1, make_node=live_node) as (node,):
+            await StreamRunner(node, WholeFrames(), send, live).run(flood())
 
     run(main())
     statuses = [line["status"] for line in lines]

@@ -68,7 +68,7 @@ def coordinator(out, bundle):
 
 def bridge(hub, bundle):
     return bridge_driver(
-        Credentials("b", str(hub.address), Security(bundle), 30, None), "127.0.0.1:*", None
+        Credentials("b", str(hub.address), Security(bundle), 30), "127.0.0.1:*", None
     )
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
-from cbdsbl.agents.embedded import Node
+from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.feeds.pipes import line_writer, read_lines
 from cbdsbl.agents.feeds.row_shift import RowShift
 from cbdsbl.agents.feeds.stream_runner import StreamRunner
@@ -15,7 +15,7 @@ from cbdsbl.cli.shared.options import option
 from cbdsbl.errors import InputError
 from cbdsbl.formats.limits import MAX_M
 from cbdsbl.formats.problem.node_data import NodeData, check_raw_basis
-from cbdsbl.formats.results.fit import RAW_CAUSES
+from cbdsbl.formats.results.fit import CAUSES, RAW_CAUSES
 from cbdsbl.formats.streams.advice import Advising
 from cbdsbl.formats.streams.payloads import Decoder
 from cbdsbl.formats.streams.raw_windows import RawWindows
@@ -57,13 +57,8 @@ def raw_data(samples: int | None, basis: str) -> NodeData:
 async def solve_stream(
     who: Credentials, data: NodeData, streams: Streams, decoder: Decoder, require_masking: bool
 ) -> None:
-    node = Node(
-        who.site, data.phi, who.coordinator, noise_var=data.noise_var,
-        keys=who.keys, insecure=who.security.insecure, wait=who.wait,
-        require_masking=require_masking, state=who.state,
-    )  # fmt: skip
-    if isinstance(decoder, RawWindows):
-        node._machine.data, node._fit_log.causes = data, RAW_CAUSES
+    causes = RAW_CAUSES if isinstance(decoder, RawWindows) else CAUSES
+    node = LiveNode(who, data, require_masking, causes)
     if isinstance(decoder, Windows) and data.basis:
         # Loading the transform at the first frame would hold up the stamps of arriving readings.
         synthesise(np.zeros(data.phi.shape[1]), data.basis)
@@ -82,6 +77,6 @@ async def solve_stream(
         await stack.enter_async_context(node)
         advising = Advising(decoder)
         check = RowShift(data.phi).check if type(decoder) is Windows else None
-        runner = StreamRunner(node, data, advising, send, inbox is not None, inbox, check)
+        runner = StreamRunner(node, advising, send, inbox is not None, inbox, check)
         await runner.run(payloads, *([mqtt.failure()] if mqtt else []))
     advising.conclude()

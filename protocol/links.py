@@ -357,7 +357,12 @@ class Links:
 
 
 def _readable(sock: Socket) -> bool:
-    return not sock._closed and bool(_get(sock, _EVENTS) & _POLLIN)  # type: ignore[operator]
+    try:  # asking `sock.closed` first would cost a second call into ZeroMQ for each message
+        return bool(_get(sock, _EVENTS) & _POLLIN)  # type: ignore[operator]
+    except zmq.ZMQError:
+        if sock.closed:
+            return False
+        raise
 
 
 def _resolve(address: Address, attempt: int = 0) -> Address:

@@ -65,7 +65,7 @@ class Learner(ABC):
         self._column_scale = sensor.mean_column_energy
         self.relative_columns = sensor.column_energy / self._column_scale
         self._resolved, self._blurred = sensor.resolved, anywhere(~sensor.resolved)
-        self._weights = np.ones(sensor.column_energy.shape)  # of γ, in the working prior
+        self.prior_weights = np.ones(sensor.column_energy.shape)  # of γ, in the working prior
         self._seen = (sensor.column_energy > 0).astype(float)
         self._single: Array | None = None  # phi in single precision
         self._abstains = anywhere(sensor.silent)
@@ -115,7 +115,7 @@ class Learner(ABC):
         self.state, self.gamma, self.active = state.copy(), self.decode(state), active
         self.warm = True
         if self.config.learn_noise:
-            self._weights = self.presence()
+            self.prior_weights = self.presence()
         if self.sensor.noise_var is None:
             belief = self.remembered_noise or self.network_noise
             self.noise_var = at_least(np.exp(belief.log_mean), self.sensor.least_noise)
@@ -125,7 +125,7 @@ class Learner(ABC):
         """Take an earlier frame's vector, if it explains y better than the usual start does."""
         trial = copy(self)
         trial.resume(earlier, None)
-        if better := trial._evidence() > self._evidence():
+        if better := trial.log_evidence() > self.log_evidence():
             vars(self).update(vars(trial))
         return better
 
@@ -163,7 +163,11 @@ class Learner(ABC):
             self.noise_var[chosen],
         )
         part.gain, part.alike = self.gain[chosen], self.alike[chosen]
-        part.nodes, part.rows, part._weights = self.nodes, self.rows, self._weights[chosen]
+        part.nodes, part.rows, part.prior_weights = (
+            self.nodes,
+            self.rows,
+            self.prior_weights[chosen],
+        )
         part.state, part.gamma = self.state[chosen], self.gamma[chosen]
         part.active = None if self.active is None else self.active[chosen]
         return part
@@ -244,9 +248,11 @@ class Learner(ABC):
         # With few observations there is little to wait for, and much noise to be fitted.
         strictness = 1.0 if self.warm else max(min(self._age, 1) ** 2, 1 / self.observations)
         rate = constants.WEIGHT_RATE / self.config.method.slowness / max(self._age, 1)
-        self._weights = self._weights + rate * (self.presence(strictness) - self._weights)
+        self.prior_weights = self.prior_weights + rate * (
+            self.presence(strictness) - self.prior_weights
+        )
         # Among unresolved columns, an early choice would fix a peak before it has found its place.
-        return either(self._resolved, gamma * self._weights, gamma)
+        return either(self._resolved, gamma * self.prior_weights, gamma)
 
     @property
     def _age(self) -> float:
@@ -294,7 +300,7 @@ class Learner(ABC):
         vote = np.minimum((fit - s) / (typical + 1e-300), constants.MOST_RISE)
         return expected * (1.0 + vote) / (gamma + shared) - 1.0
 
-    def _evidence(self) -> float:
+    def log_evidence(self) -> float:
         """log p(y; γ) per snapshot, up to a constant and a factor."""
         white = whitener(self.sensor.phi, self.gain * self.gamma, self.noise_var)
         misfit = matrix_energy(product(white, self.sensor.y)) / self.sensor.y.shape[-1]

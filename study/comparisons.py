@@ -23,16 +23,16 @@ class Comparisons:
     trials: int
 
     def nmse_db(self, params: Parameters) -> Interval:
-        return mean_in_db(self._outcome(params, measurements.NMSE))
+        return mean_in_db(self.outcome(params, measurements.NMSE))
 
     def nser(self, params: Parameters) -> Interval:
-        return mean(self._outcome(params, measurements.NSER))
+        return mean(self.outcome(params, measurements.NSER))
 
     def exact(self, params: Parameters) -> Interval:
-        return share(self._outcome(params, measurements.EXACT, sign=-1))
+        return share(self.outcome(params, measurements.EXACT, sign=-1))
 
     def iterations(self, params: Parameters) -> Interval:
-        return mean(self._outcome(params, measurements.ITERATIONS))
+        return mean(self.outcome(params, measurements.ITERATIONS))
 
     def iterations_to_goal(self, params: Parameters) -> Interval:
         return mean(self._race(params)[:, measurements.RACE_ITERATIONS])
@@ -62,12 +62,12 @@ class Comparisons:
 
     def _least_m(self, params: Parameters, column: int, goal: float, sign: int = 1) -> Interval:
         def shortfall(m: int, trials: int) -> Interval:
-            found = replace(self, trials=trials)._outcome(replace(params, m=m), column, sign)
+            found = replace(self, trials=trials).outcome(replace(params, m=m), column, sign)
             return mean(sign * (found - goal))
 
         return least_m(shortfall, params.n, min(BATCH, self.trials), self.trials)
 
-    def _outcome(self, params: Parameters, column: int, sign: int = 1) -> Array:
+    def outcome(self, params: Parameters, column: int, sign: int = 1) -> Array:
         return self._rows(measurements.outcome, self._tuned_for(params, column, sign))[:, column]
 
     def _tuned_for(self, params: Parameters, column: int, sign: int = 1) -> Parameters:

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -60,6 +61,8 @@ class Connection:
         self._link: Any = None  # the socket
         self._descriptor: int | None = None  # while the loop watches it
         self._replies: dict[int, tuple[asyncio.Future[ReasonCode], int]] = {}  # with bytes sent
+        self._unsent: deque[bytes | Callable[[], object]] = deque()  # packets, or calls of paho
+        self._rest = b""  # of the packets that were made here, once they have begun to go out
         self._failure: Exception | None = None
         self._ended = asyncio.Event()
         self._alert: str | None = None
@@ -104,7 +107,7 @@ class Connection:
         client.on_log = lambda _, __, ___, text: self._note_alert(text)  # it is told nowhere else
         self._descriptor = link.fileno()
         self._loop.add_reader(link.fileno(), self._read)
-        await asyncio.wait([self._request(0)], timeout=KEEPALIVE)
+        await asyncio.wait([self._request(lambda: 0)], timeout=KEEPALIVE)
         if self._failure or not client.is_connected():
             raise self._failure or TimeoutError("no answer")
 
@@ -115,21 +118,19 @@ class Connection:
             self._link.close()
 
     def disconnect(self) -> None:
-        self._client.disconnect()
-        self._write()
+        self._send(self._client.disconnect)
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> "asyncio.Future[Any]":
         """The future gets the broker's reason code. It is cancelled if the connection ends."""
-        return self._request(self._client.publish(topic, payload, 1, retain).mid, len(payload))
+        publish = partial(self._client.publish, topic, payload, 1, retain)
+        return self._request(lambda: publish().mid, len(payload))
 
     def subscribe(self, topic: str) -> "asyncio.Future[ReasonCode]":
-        return self._request(self._client.subscribe(topic, qos=1)[1] or 0)
+        return self._request(lambda: self._client.subscribe(topic, qos=1)[1] or 0)
 
     def acknowledge(self, mids: list[int]) -> None:
         """In one write, or a crash could leave the broker with the end of an answered window."""
-        packets = b"".join(bytes([paho.PUBACK, 2]) + mid.to_bytes(2) for mid in mids)
-        self._client._packet_queue(paho.PUBACK, packets, 0, 1)
-        self._write()
+        self._send(b"".join(bytes([paho.PUBACK, 2]) + mid.to_bytes(2) for mid in mids))
 
     async def keep_alive(self) -> None:
         """Raises what ends the connection.
@@ -146,18 +147,21 @@ class Connection:
                 raise TimeoutError("it fell silent")
             if now - pinged > 0.8 * self._keepalive:
                 pinged = now
-                self._client._send_pingreq()
-                self._write()
+                self._send(bytes([paho.PINGREQ, 0]))
         raise self._failure
 
-    def _request(self, mid: int, size: int = 0) -> "asyncio.Future[ReasonCode]":
+    def _request(self, ask: Callable[[], int], size: int = 0) -> "asyncio.Future[ReasonCode]":
+        """`ask` hands paho a packet, and returns its id."""
         reply: asyncio.Future[ReasonCode] = self._loop.create_future()
         if self._failure:
             reply.cancel()
         else:
-            self._replies[mid] = reply, size
-            self._write()
+            self._send(lambda: self._replies.update({ask(): (reply, size)}))
         return reply
+
+    def _send(self, packets: bytes | Callable[[], object]) -> None:
+        self._unsent.append(packets)
+        self._write()
 
     def _on_reply(self, mid: int, reason: ReasonCode) -> None:
         reply, _ = self._replies.pop(mid, (None, 0))
@@ -191,11 +195,26 @@ class Connection:
             self.close()
 
     def _write(self) -> None:
-        if self._descriptor is not None:
-            self._client.loop_write()
+        """In order. Packets made here go to the socket only between two of paho's."""
+        try:
+            while self._descriptor is not None:
+                while self._rest:
+                    self._rest = self._rest[self._link.send(self._rest) :]
+                self._client.loop_write()
+                if self._client.want_write() or not self._unsent:
+                    break
+                if isinstance(packets := self._unsent.popleft(), bytes):
+                    self._rest = packets
+                else:
+                    packets()
+        except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            pass
+        except OSError:
+            self._failure = self._failure or ClosedError()
+            self.close()
         if self._descriptor is None:
             return
-        if self._client.want_write():
+        if self._rest or self._client.want_write():
             self._loop.add_writer(self._descriptor, self._write)
         else:
             self._loop.remove_writer(self._descriptor)
@@ -208,6 +227,9 @@ class Connection:
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
             self._descriptor = None
+        while self._unsent:  # so that their replies are cancelled too
+            if callable(ask := self._unsent.popleft()):
+                ask()
         for reply, _ in self._replies.values():
             reply.cancel()
         self._replies.clear()

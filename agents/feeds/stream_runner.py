@@ -5,7 +5,7 @@ import math
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.feeds.data_file import signal_of
@@ -43,20 +43,27 @@ class Progress(NamedTuple):
     next_frame: int  # the number that an unnumbered frame would get next
 
 
-class Receipts(Protocol):
-    """A source that keeps its payloads until they are answered. It gives no blank ones."""
+class Source:
+    """Payloads that wait to be read, as in a file or a pipe. A broker's inbox extends it."""
 
-    first_frame: int  # the number for the first unnumbered frame
+    live = False  # they come regardless, may be repeated, and are never blank
+
+    def __init__(self, payloads: AsyncIterator[bytes]) -> None:
+        self.payloads = payloads
+        self.first_frame = 0  # the number for the first unnumbered frame
 
     @property
     def owed(self) -> bool:
         """Whether any unanswered payload must not be dropped."""
+        return False
 
     @property
     def flowing(self) -> bool:
         """Whether silence means that the sensor is silent."""
+        return True
 
-    def settle(self, progress: Progress) -> None: ...
+    def settle(self, progress: Progress) -> None:
+        """Told only to a live source."""
 
     def timed_out(self) -> None:
         """A window was closed because no more readings came."""
@@ -73,15 +80,14 @@ class StreamRunner:
     def __init__(
         self,
         node: LiveNode,
+        source: Source,
         decoder: Decoder,
         send: Send,
-        live: bool,
-        receipts: Receipts | None = None,
         check: Callable[[Array, Array], None] | None = None,  # given a solved frame's y and γ
     ) -> None:
         self._node, self._decoder, self._send = node, decoder, send
         node.count_readings_in(decoder.dropped)
-        self._live, self._receipts, self._check = live, receipts, check
+        self._source, self._check = source, check
         size = min(BACKLOG, _BACKLOG_VALUES // len(node.data.phi))
         self._backlog: asyncio.Queue[_Accepted | None] = asyncio.Queue(size)
         self._in_order = asyncio.Lock()
@@ -89,7 +95,7 @@ class StreamRunner:
         self._drops, self._refusals = Throttle(), Throttle()
         self._last = self._leap = -1
         # Numbers used up since the last, as by bad frames: nodes that count must not slip apart.
-        self._used_up = receipts.first_frame if receipts else 0
+        self._used_up = source.first_frame
         self._taken = self._sent = 0  # payloads, and lines
         self._answered = self._last_sent = -1  # frames
         self._unsettled: deque[tuple[int, int, int, int]] = deque(maxlen=_MOST_UNREPORTED)
@@ -97,10 +103,9 @@ class StreamRunner:
         self._support: list[int] = []
         self._lines: list[bytes] = []  # not sent yet
 
-    async def run(self, payloads: AsyncIterator[bytes], *others: Coroutine[Any, Any, None]) -> None:
+    async def run(self, *others: Coroutine[Any, Any, None]) -> None:
         """Until the source has ended and its frames are solved, or anything fails, `others` too."""
-        own = self._solve(), self._read(payloads), self._expire(), self._node.wait_closed()
-        jobs = *own, *others
+        jobs = self._solve(), self._read(), self._expire(), self._node.wait_closed(), *others
         solving, *_ = pending = tasks = [asyncio.create_task(job) for job in jobs]
         try:
             while not solving.done():
@@ -114,10 +119,6 @@ class StreamRunner:
             await asyncio.gather(*tasks, return_exceptions=True)
             self._report_unsolved()
 
-    @property
-    def _owed(self) -> bool:
-        return self._receipts is not None and self._receipts.owed
-
     def _report_unsolved(self) -> None:
         """Name the frames that were taken in and will get no answer from this process."""
         left = [] if self._solving is None else [self._solving]
@@ -125,7 +126,7 @@ class StreamRunner:
             if frame := self._backlog.get_nowait():
                 left.append(frame.number)
         left += [number for number, *_ in self._decoder.expire(math.inf) if number is not None]
-        if left and self._owed:
+        if left and self._source.owed:
             log.info("Left for the next start: frames %s", listed(list(map(str, left))))
         elif left:
             for _ in left:
@@ -134,9 +135,9 @@ class StreamRunner:
         if self._drops.count:
             log.warning("%d frames were dropped in all", self._drops.count)
 
-    async def _read(self, payloads: AsyncIterator[bytes]) -> None:
+    async def _read(self) -> None:
         count = 0
-        async for payload in payloads:
+        async for payload in self._source.payloads:
             count += 1
             if payload.strip():
                 async with self._in_order:
@@ -146,9 +147,10 @@ class StreamRunner:
                     except InputError as error:
                         if resembles_frame(payload):
                             self._used_up += 1
-                        self._refuse(f"{'message' if self._live else 'line'} {count}: {error}")
-                    if self._receipts and self._decoder.dropped["late"] > late:
-                        self._receipts.came_late()
+                        unit = "message" if self._source.live else "line"
+                        self._refuse(f"{unit} {count}: {error}")
+                    if self._decoder.dropped["late"] > late:
+                        self._source.came_late()
                     self._taken = count
                     self._note_progress()
         async with self._in_order:
@@ -159,17 +161,14 @@ class StreamRunner:
         while True:
             await asyncio.sleep(0.1)
             async with self._in_order:
-                if self._receipts and not self._receipts.flowing:
-                    continue
-                if frames := self._decoder.expire(time.monotonic()):
-                    if self._receipts:
-                        self._receipts.timed_out()
+                if self._source.flowing and (frames := self._decoder.expire(time.monotonic())):
+                    self._source.timed_out()
                     await self._enqueue(frames)
                     self._note_progress()
 
     def _note_progress(self) -> None:
         """What has been taken so far is answered once the last frame so far is."""
-        if self._receipts:
+        if self._source.live:
             if self._unsettled and self._unsettled[-1][0] == self._last:
                 self._unsettled.pop()
             next_frame = self._last + 1 + self._used_up
@@ -177,12 +176,12 @@ class StreamRunner:
             self._settle()
 
     def _settle(self) -> None:
-        while self._receipts and self._unsettled and self._unsettled[0][0] <= self._last_sent:
-            self._receipts.settle(Progress(self._sent, *self._unsettled.popleft()[1:]))
+        while self._unsettled and self._unsettled[0][0] <= self._last_sent:
+            self._source.settle(Progress(self._sent, *self._unsettled.popleft()[1:]))
 
     async def _enqueue(self, frames: list[Frame]) -> None:
         for given, y, timestamp in frames:
-            if given is None and self._live:
+            if given is None and self._source.live:
                 await self._insist_on_tracking()
             number = self._last + 1 + self._used_up if given is None else given
             try:
@@ -203,7 +202,7 @@ class StreamRunner:
                 self._refuse(f"frame {number}: it is too far ahead of frame {self._last}")
             else:
                 self._last, self._used_up = number, 0
-                if self._live and self._backlog.full() and not self._owed:
+                if self._source.live and self._backlog.full() and not self._source.owed:
                     await self._make_room()
                 self._node.expect(number)
                 await self._backlog.put(_Accepted(number, y, timestamp))
@@ -221,7 +220,11 @@ class StreamRunner:
     async def _make_room(self) -> None:
         if self._node.mode == "track":  # one turn is enough, unless it waits for the network
             await asyncio.sleep(0)
-        if self._backlog.full() and not self._owed and (oldest := self._backlog.get_nowait()):
+        if (
+            self._backlog.full()
+            and not self._source.owed
+            and (oldest := self._backlog.get_nowait())
+        ):
             self._dropped.append((oldest.number, oldest.timestamp))
             self._node.count_skipped(oldest.number)
             text = f"Dropped frame {oldest.number}: frames come faster than they are solved"
@@ -229,7 +232,7 @@ class StreamRunner:
 
     def _refuse(self, what: str) -> None:
         self._node.count_refused()
-        if self._live:
+        if self._source.live:
             self._refusals.warn(f"Skipped {what}", time.monotonic())
         else:
             log.warning("Skipped %s", what)

@@ -19,7 +19,7 @@ import pytest
 
 import cbdsbl
 from cbdsbl.agents.feeds.live_node import LiveNode
-from cbdsbl.agents.feeds.stream_runner import StreamRunner
+from cbdsbl.agents.feeds.stream_runner import Source, StreamRunner
 from cbdsbl.agents.node import machine as node_module
 from cbdsbl.agents.runtime import credentials
 from cbdsbl.coordinator.runtime import Coordinator
@@ -219,7 +219,9 @@ def test_a_flood_is_dropped_with_notice_if_live_and_else_slowed(tmp_path, monkey
 
     async def main():
         async with network(tmp_path, count=1, make_node=live_node) as (node,):
-            await StreamRunner(node, WholeFrames(), send, live).run(flood())
+            source = Source(flood())
+            source.live = live
+            await StreamRunner(node, source, WholeFrames(), send).run()
 
     run(main())
     statuses = [line["status"] for line in lines]

@@ -1,11 +1,12 @@
 """The estimates that a broker has not confirmed yet."""
 
-import asyncio
 import json
 import time
 from collections import deque
+from functools import partial
 
 from cbdsbl.agents.feeds.mqtt.url import Broker
+from cbdsbl.agents.feeds.mqtt.waiting import Changes
 from cbdsbl.formats.streams.estimates import skipped_line
 from cbdsbl.protocol.machine import Throttle
 
@@ -20,7 +21,7 @@ class Outbox:
         self.topic = topic
         self._lines: deque[bytes] = deque()
         self._bytes = self._confirmed = 0
-        self.changed = asyncio.Event()
+        self.changed = Changes()
         self._too_large = Throttle()
 
     def __len__(self) -> int:
@@ -31,8 +32,7 @@ class Outbox:
 
     async def put(self, lines: list[bytes]) -> None:
         for line in lines:
-            while self and (len(self) >= MOST_ESTIMATES or self._bytes + len(line) > MOST_BYTES):
-                await self.change()
+            await self.changed.until(partial(self._has_room, line))
             self._lines.append(line)
             self._bytes += len(line)
             self.changed.set()
@@ -56,15 +56,12 @@ class Outbox:
         )
 
     async def emptied(self) -> None:
-        while self:
-            await self.change()
+        await self.changed.until(lambda: not self)
 
     async def delivered(self, count: int) -> int:
         """Wait until the broker has the first `count` of all lines. Returns how many it has."""
-        while self._confirmed < count:
-            await self.change()
+        await self.changed.until(lambda: self._confirmed >= count)
         return self._confirmed
 
-    async def change(self) -> None:
-        self.changed.clear()
-        await self.changed.wait()
+    def _has_room(self, line: bytes) -> bool:
+        return not self or (len(self) < MOST_ESTIMATES and self._bytes + len(line) <= MOST_BYTES)

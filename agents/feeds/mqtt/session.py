@@ -14,6 +14,7 @@ from cbdsbl.agents.feeds.mqtt.connection import ClosedError, Connection, Identit
 from cbdsbl.agents.feeds.mqtt.inbox import Inbox
 from cbdsbl.agents.feeds.mqtt.outbox import Outbox
 from cbdsbl.agents.feeds.mqtt.url import Broker, read_login, read_tls
+from cbdsbl.agents.feeds.mqtt.waiting import first
 from cbdsbl.errors import SetupError, UnreachableError
 from cbdsbl.protocol.machine import Throttle
 
@@ -127,7 +128,7 @@ class Session:
     def _drop(self, connection: Connection) -> None:
         connection.close()
         if self._inbox is not None:
-            self._inbox.detach()
+            self._inbox.receipts.detach()
 
     async def _serve(self, connection: Connection) -> None:
         """Returns on closing, or when the inbox wants its messages sent again."""
@@ -182,7 +183,8 @@ class Session:
                 replies[-1].add_done_callback(lambda _: outbox.changed.set())
             size = self._on_its_way = len(outbox[0]) if replies else 0
             if not (replies and replies[0].done()):
-                await outbox.change()
+                outbox.changed.clear()
+                await outbox.changed.wait()
                 continue
             reason = await _reply(replies.popleft())
             self._on_its_way = 0
@@ -205,17 +207,3 @@ async def _reply(reply: "asyncio.Future[Any]") -> Any:
     if reply.cancelled():
         raise ClosedError
     return reply.result()
-
-
-async def first(*jobs: Coroutine[Any, Any, object], timeout: float | None = None) -> None:
-    """Run the jobs until one ends, cancel the rest, and raise its failure."""
-    tasks = [asyncio.create_task(job) for job in jobs]
-    try:
-        done, _ = await asyncio.wait(tasks, timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-            task.add_done_callback(lambda task: task.cancelled() or task.exception())
-    for task in tasks:
-        if task in done:
-            task.result()

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.feeds.mqtt.url import parse_url, setting, unshared
+from cbdsbl.agents.feeds.mqtt.waiting import first
 from cbdsbl.errors import InputError, SetupError
 from cbdsbl.protocol.loop import in_background
 
@@ -21,7 +22,7 @@ try:
     from cbdsbl.agents.feeds.mqtt.inbox import Inbox
     from cbdsbl.agents.feeds.mqtt.journal import Journal
     from cbdsbl.agents.feeds.mqtt.outbox import Outbox
-    from cbdsbl.agents.feeds.mqtt.session import CLOSE_TIMEOUT, Session, first
+    from cbdsbl.agents.feeds.mqtt.session import CLOSE_TIMEOUT, Session
 except ModuleNotFoundError as error:
     raise SetupError(f"MQTT needs {error.name}. Run: pip install 'cbdsbl[mqtt]'") from None
 
@@ -63,7 +64,7 @@ class Mqtt:
                     self.inbox.resume(stack.enter_context(closing(journal)))
                 outbox = self.outbox
                 delivered = partial(_synced, output) if outbox is None else outbox.delivered
-                self._jobs.append(asyncio.create_task(self.inbox.acknowledge(delivered)))
+                self._jobs.append(asyncio.create_task(self.inbox.ledger.acknowledge(delivered)))
             try:
                 for session in self._sessions:
                     opened.append(session)
@@ -94,7 +95,7 @@ class Mqtt:
         if self.outbox is not None:
             await self.outbox.emptied()
         if self.inbox is not None:
-            await self.inbox.caught_up()
+            await self.inbox.ledger.caught_up()
 
 
 async def _synced(output: str, _: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.feeds.pipes import line_writer, read_lines
 from cbdsbl.agents.feeds.row_shift import RowShift
-from cbdsbl.agents.feeds.stream_runner import StreamRunner
+from cbdsbl.agents.feeds.stream_runner import Source, StreamRunner
 from cbdsbl.agents.runtime import Credentials
 from cbdsbl.cli.shared.options import option
 from cbdsbl.errors import InputError
@@ -62,21 +62,21 @@ async def solve_stream(
     if isinstance(decoder, Windows) and data.basis:
         # Loading the transform at the first frame would hold up the stamps of arriving readings.
         synthesise(np.zeros(data.phi.shape[1]), data.basis)
-    source, target = (end if "://" in end else None for end in (streams.source, streams.target))
+    from_url, to_url = (end if "://" in end else None for end in (streams.source, streams.target))
     mqtt = inbox = outbox = None
-    if source or target:
+    if from_url or to_url:
         from cbdsbl.agents.feeds.mqtt.transport import Mqtt
 
-        mqtt = Mqtt(who.site, source, target)
+        mqtt = Mqtt(who.site, from_url, to_url)
         inbox, outbox = mqtt.inbox, mqtt.outbox
     async with AsyncExitStack() as stack:
-        payloads = read_lines(streams.source) if inbox is None else inbox.payloads()
+        source = inbox or Source(read_lines(streams.source))
         send = stack.enter_context(line_writer(streams.target)) if outbox is None else outbox.put
         if mqtt:  # first, so that a node with a wrong password never joins
             await stack.enter_async_context(mqtt.connected(who.wait, who.state, streams.target))
         await stack.enter_async_context(node)
         advising = Advising(decoder)
         check = RowShift(data.phi).check if type(decoder) is Windows else None
-        runner = StreamRunner(node, advising, send, inbox is not None, inbox, check)
-        await runner.run(payloads, *([mqtt.failure()] if mqtt else []))
+        runner = StreamRunner(node, source, advising, send, check)
+        await runner.run(*([mqtt.failure()] if mqtt else []))
     advising.conclude()

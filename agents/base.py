@@ -10,7 +10,7 @@ import numpy as np
 
 from cbdsbl.errors import MalformedError, SetupError, UnreachableError, listed
 from cbdsbl.protocol.codec import decode, encode
-from cbdsbl.protocol.keepalive import IDLE_PAUSE, Keepalive
+from cbdsbl.protocol.keepalive import IDLE_PAUSE, Keepalive, keepalive_for
 from cbdsbl.protocol.machine import COORDINATOR, REGISTER_EVERY, Dialled, Machine, Peer, Phase
 from cbdsbl.protocol.messages import (
     Assignment,
@@ -112,7 +112,7 @@ class Agent(Machine):
             raise MalformedError(f"a coordinator sends no {type(message).__name__}")
 
     def tick(self, now: float) -> None:
-        if self._config is not None and self._config.tracking:
+        if self._keepalive.has_slowed:
             self._keepalive.hurry(self._longest_pause(self._registration(now)))
         if self._keepalive.is_due(now):
             self.register(now)
@@ -199,7 +199,7 @@ class Agent(Machine):
         self._assign(assignment, now)
         self.plan = assignment
         if self.run != run_before:
-            self._keepalive = Keepalive(REGISTER_EVERY, now, self.config)
+            self._keepalive = keepalive_for(self.config, REGISTER_EVERY, now)
         self._revision = assignment.revision
         entries: list[BridgeEntry | MemberEntry] = [*assignment.bridges, *assignment.members]
         if keys := {entry.site: entry.key for entry in entries if entry.key}:

@@ -19,48 +19,71 @@ def pause_for_budget(size: int, config: RunConfig) -> float:
 
 
 class Keepalive:
-    """A fixed interval, which in track mode doubles with each message until `hurry`."""
+    """A message at a fixed interval."""
 
-    def __init__(self, every: float, now: float, config: RunConfig | None = None) -> None:
+    def __init__(self, every: float, now: float) -> None:
         self.sent = self._heard = now
         self._every = self._interval = every
-        self._tracking = config if config is not None and config.tracking else None
-        self._least = 0.0  # seconds, for the budget
-        self._asked: float | None = None  # when the oldest unanswered message went
+
+    @property
+    def has_slowed(self) -> bool:
+        return self._interval > self._every
 
     def hear(self, now: float) -> None:
-        self._heard, self._asked = now, None
+        self._heard = now
 
     def silence(self, now: float) -> float:
-        """In track mode a peer speaks only when asked, so only an unanswered message counts."""
-        if self._tracking is None:
-            return now - self._heard
-        return 0.0 if self._asked is None else now - self._asked
+        return now - self._heard
 
     def hurry(self, within: float = 0.0) -> None:
         """Shorten the interval, at most to the usual one."""
         self._interval = max(min(self._interval, within), self._every)
 
     def is_due(self, now: float) -> bool:
-        interval = self._interval
-        if self._tracking is not None and self._is_retrying(now):
-            interval = min(interval, max(self._every, self._tracking.peer_timeout / _TRIES))
-        return now - self.sent >= max(interval, self._least)
+        return now - self.sent >= self._interval
 
     def note_sent(self, size: int, longest: float, now: float) -> int | None:
         """Returns the message's `next_in`, which is None at the usual interval."""
         self.sent = now
-        if self._tracking is None:
-            return None
+        return None
+
+
+class SlowingKeepalive(Keepalive):
+    """The interval doubles with each message until `hurry`, and keeps to the run's budget."""
+
+    def __init__(self, every: float, now: float, config: RunConfig) -> None:
+        super().__init__(every, now)
+        self._config = config
+        self._least = 0.0  # seconds, for the budget
+        self._asked: float | None = None  # when the oldest unanswered message went
+
+    def hear(self, now: float) -> None:
+        self._asked = None
+
+    def silence(self, now: float) -> float:
+        """The peer speaks only when asked, so only an unanswered message counts."""
+        return 0.0 if self._asked is None else now - self._asked
+
+    def is_due(self, now: float) -> bool:
+        interval = self._interval
+        if self._is_retrying(now):
+            interval = min(interval, max(self._every, self._config.peer_timeout / _TRIES))
+        return now - self.sent >= max(interval, self._least)
+
+    def note_sent(self, size: int, longest: float, now: float) -> int | None:
+        self.sent = now
         if not self._is_retrying(now):
             self._interval *= 2
         self.hurry(longest)
         if self._asked is None:
             self._asked = now
-        self._least = min(pause_for_budget(size, self._tracking), LONGEST_PAUSE)
+        self._least = min(pause_for_budget(size, self._config), LONGEST_PAUSE)
         pause = max(self._interval, self._least)
         return min(math.ceil(pause), LONGEST_PAUSE) if pause > self._every else None
 
     def _is_retrying(self, now: float) -> bool:
-        assert self._tracking is not None
-        return self._asked is not None and now - self._asked <= self._tracking.peer_timeout
+        return self._asked is not None and now - self._asked <= self._config.peer_timeout
+
+
+def keepalive_for(config: RunConfig, every: float, now: float) -> Keepalive:
+    return SlowingKeepalive(every, now, config) if config.tracking else Keepalive(every, now)

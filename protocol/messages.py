@@ -249,6 +249,10 @@ class RunConfig(NamedTuple):
     frame_rate: Positive | None = None  # at which nodes play their files
     served: bool | None = None  # the network outlives its nodes, and its plan may change
 
+    @property
+    def mode(self) -> str:
+        return "track" if self.tracking else "lockstep"
+
 
 class Register(NamedTuple):
     """Agent to coordinator, at every heartbeat."""

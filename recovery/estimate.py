@@ -61,8 +61,10 @@ def recover(learner: Learner, nodes: int) -> Recovered:
     return _estimate(learner, reading, *_fit(learner, reading))
 
 
-def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memory]:
+def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memory | None]:
     """For one sensor of a stream. The memory is for the learner of its next frame."""
+    if learner.config.faithful:
+        return recover(learner, nodes), learner.memory
     sensor, memory, reading = learner.sensor, learner.memory, _read(learner, nodes)
     fit, with_tail = _fit(learner, reading)
     found = _estimate(learner, reading, fit, with_tail)

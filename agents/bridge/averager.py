@@ -11,7 +11,6 @@ from cbdsbl.agents.membership import Membership
 from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import encode
 from cbdsbl.protocol.fixed_point import words_for
-from cbdsbl.protocol.limits import END_OF_FRAME
 from cbdsbl.protocol.messages import (
     BRIDGE_LOST,
     MOVED_ON,
@@ -123,10 +122,8 @@ class Averager:
         return encode(self._last._replace(active=self._bitmap()))
 
     def recall(self, final: FinalGamma) -> None:
-        """Take a γ from before a restart. Frames, unlike rounds, may be numbered anew."""
+        """Take a γ from before a restart."""
         self._history[final.frame] = final
-        if self.config.tracking:
-            self.closed = final.frame, END_OF_FRAME
 
     def final_gamma(self, frame: int) -> FinalGamma:
         if frame == self.closed[0] and self._last.values:

@@ -1,9 +1,9 @@
 """A bridge's work in one run: a barrier with deadlines, in front of an average.
 
-Members move in lockstep through positions (frame, exchange). The bridge always works on the
+Members move through positions (frame, exchange). The bridge always works on the
 earliest position for which it holds an offer, and waits only for members that can still reach
 it. The member that is furthest behind is therefore never blocked, so nothing can deadlock.
-Only a backlog is passed over, once it has held the others up for the frame timeout.
+The run's `Mode` says how long to wait.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,7 @@ from cbdsbl.agents.base import log
 from cbdsbl.agents.bridge.averager import Averager, Offers
 from cbdsbl.agents.bridge.masking import MaskGroups
 from cbdsbl.agents.bridge.member import Member
-from cbdsbl.agents.bridge.pace import PaceWatch, describe
-from cbdsbl.agents.bridge.rounds import Rounds
+from cbdsbl.agents.bridge.mode import Mode
 from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import encode
 from cbdsbl.protocol.limits import END_OF_FRAME
@@ -25,7 +24,6 @@ from cbdsbl.protocol.messages import (
     Activity,
     Assignment,
     BridgeEntry,
-    Change,
     FinalGamma,
     Heartbeat,
     HeartbeatReply,
@@ -35,7 +33,6 @@ from cbdsbl.protocol.messages import (
     Verdict,
 )
 
-_LONGEST_JUMP = 64  # frames that a minority may skip ahead, taking the bridge with it
 # Shares of the frame timeout, by absences: a silent sensor must not slow every frame.
 _FADING_PATIENCE = (1.0, 0.1)
 
@@ -45,6 +42,7 @@ class Barrier:
         self,
         assignment: Assignment,
         own: BridgeEntry,
+        mode: type[Mode],
         incarnation: int,
         send: Callable[[Caller, bytes], None],
         dropped: Throttle,
@@ -54,44 +52,33 @@ class Barrier:
         self.members = {
             entry.member: Member(entry.site, entry.relay, now, now) for entry in assignment.members
         }
-        self._site, self._address, self._standby = own.site, own.address, own.standby
-        self._name, self._send, self._dropped = f"bridge {own.site}", send, dropped
-        self._rounds = Rounds(self.config) if self.config.tracking else None
-        self._pace = PaceWatch(now)
+        self._site, self._address, self.standby = own.site, own.address, own.standby
+        self.name, self._send, self._dropped = f"bridge {own.site}", send, dropped
         self._target: Position | None = None  # the earliest position with an offer
         self._opened = 0.0
-        self._forget_frames(incarnation)
+        self.forget_frames(incarnation)
+        self.mode = mode(self, now)
 
     def recall(self, final: FinalGamma, now: float) -> None:
         """Take a γ from before a restart."""
         self.averager.recall(final)
-        if self._rounds is not None:
-            self._rounds.begins(final.frame, now)
+        self.mode.on_recall(final.frame, now)
 
     def leave(self) -> None:
         for member in self.members.values():
-            self._reply(member, member.position, Verdict.LEAVING)
+            self.reply(member, member.position, Verdict.LEAVING)
 
     def tick(self, now: float) -> None:
-        if self._rounds is None:
-            self._pass_over_backlog(now)
+        self.mode.tick(now)
         self._close_ready(now)
 
-    def _forget_frames(self, first_group: int) -> None:
+    def forget_frames(self, first_group: int) -> None:
         self.averager, self._target = Averager(self.run, self.config), None
         self._woken_for = -1
         for member in self.members.values():
             member.offer, member.out_of, member.restarted = None, -1, False
         host = next((number for number, m in self.members.items() if m.site == self._site), None)
         self._groups = MaskGroups(self.run, first_group, host) if self.config.masked else None
-
-    def on_change(self, sender: Member, change: Change, now: float) -> None:
-        if self._rounds is None or self._groups is not None:
-            raise MalformedError("a change, in a run that is masked or in lockstep")
-        if news := self._rounds.news_in(change):
-            for member in self.members.values():
-                if member is not sender and self.is_alive(member, now):
-                    self._tell(member, news)
 
     def on_offer(self, member: Member, caller: Caller, message: Offer, now: float) -> None:
         position = message.frame, message.exchange
@@ -115,14 +102,9 @@ class Barrier:
             member.offer, member.offered = offer, now
             if self._target is None or position < self._target:
                 self._target, self._opened = position, now
-            if self._standby and self._woken_for < message.frame:
+            if self.standby and self._woken_for < message.frame:
                 self._wake(message.frame)
-            if self._rounds is not None:
-                offers = sum(other.offer is not None for other in self.members.values())
-                majority = 2 * offers > len(self.members)
-                self._rounds.count_offer(message.member, majority, now)
-            elif message.exchange == 1:
-                self._pass_over_backlog(now)
+            self.mode.on_offer(message.member, message.exchange, now)
         self._close_ready(now)
 
     def on_heartbeat(
@@ -130,11 +112,11 @@ class Barrier:
     ) -> None:
         if heartbeat.incarnation not in member.incarnations:
             if member.incarnations:
-                log.info("%s sees that node %s was restarted", self._name, member.site)
+                log.info("%s sees that node %s was restarted", self.name, member.site)
                 member.position, member.offer, member.absences = (0, 0), None, 0
                 self.averager.group -= {heartbeat.member}
                 member.restarted = True
-                self._start_over_if_all_are_new(heartbeat.incarnation, now)
+                self.mode.on_restart(heartbeat.incarnation, now)
             member.incarnations.append(heartbeat.incarnation)
         position = heartbeat.frame, heartbeat.exchange
         if heartbeat.incarnation != member.incarnations[-1] or position < member.position:
@@ -150,13 +132,6 @@ class Barrier:
             self._answer(heartbeat.member, member, now)
         self._close_ready(now)
 
-    def _start_over_if_all_are_new(self, first_group: int, now: float) -> None:
-        """Restarted nodes may number their frames from the start again."""
-        if self.config.served and self._rounds is None:
-            members = self.members.values()
-            if all(member.restarted or not self.is_alive(member, now) for member in members):
-                self._forget_frames(first_group)
-
     def _note(
         self, member: Member, caller: Caller, position: Position, activity: int, now: float
     ) -> None:
@@ -169,11 +144,7 @@ class Barrier:
             member.moved = now
         member.caller, member.heard, member.next_in = caller, now, 0
         member.position, member.activity = position, activity
-        begins = self._rounds is not None and position[1] and self._rounds.begins(position[0], now)
-        if begins and not self._standby:
-            for other in self.members.values():
-                if other is not member and self.is_alive(other, now):
-                    self._reply(other, other.position, Verdict.CARRY_ON)
+        self.mode.on_position(member, now)
 
     def _answer(self, number: int, member: Member, now: float) -> None:
         """Tell a member what it needs in order to go on. This repairs every lost message."""
@@ -193,63 +164,27 @@ class Barrier:
                 return
         elif self._groups and member.out_of == frame and member.activity == Activity.COMPUTING:
             verdict = Verdict.OUT  # before it sends a late offer, which its masks no longer hide
-        elif self._standby and self._woken_for == frame and position[1] != END_OF_FRAME:
+        elif self.standby and self._woken_for == frame and position[1] != END_OF_FRAME:
             verdict = Verdict.WANTED
-        self._reply(member, position, verdict)
+        self.reply(member, position, verdict)
 
     def _wake(self, frame: int) -> None:
         self._woken_for = frame
         for member in self.members.values():
             if member.offer is None:
-                self._reply(member, (frame, 0), Verdict.WANTED)
+                self.reply(member, (frame, 0), Verdict.WANTED)
 
-    def _reply(self, member: Member, position: Position, verdict: Verdict) -> None:
-        latest = None if self._rounds is None else self._rounds.latest
-        self._tell(member, HeartbeatReply(self.run, *position, verdict, latest))
+    def reply(self, member: Member, position: Position, verdict: Verdict) -> None:
+        self.tell(member, HeartbeatReply(self.run, *position, verdict, self.mode.latest_round))
 
-    def _tell(self, member: Member, message: Message) -> None:
+    def tell(self, member: Member, message: Message) -> None:
         if member.caller is not None:
             self._send(member.caller, encode(message))
 
-    def _pass_over_backlog(self, now: float) -> None:
-        """Stop serving members whose frames the others skipped, unless they are the majority."""
-        offers = [m for m in self.members.values() if m.offer is not None]
-        reach = self.averager.closed[0] + _LONGEST_JUMP
-        overdue = [
-            m
-            for m in offers
-            if now - m.entered > self.config.frame_timeout or (m.stray and m.position[0] > reach)
-        ]
-        for frame in sorted({member.position[0] for member in overdue}):
-            ahead = [m for m in offers if m.position[0] == frame]
-            shared = max(member.frame_before for member in ahead)
-            behind = [m for m in self.members.values() if self._lags(m, shared, frame, now)]
-            if not 0 < len(behind) <= len(ahead):
-                continue
-            if self._is_stray(frame, len(ahead), now):
-                for member in ahead:
-                    self._turn_away(member)
-                    member.stray = True
-            else:
-                for member in behind:
-                    self._turn_away(member)
-                    member.out_of = frame
-            self._retarget(now)
-            return
-
-    def _lags(self, member: Member, shared: int, frame: int, now: float) -> bool:
-        """Whether it holds `frame` up with an earlier one, other than the one just `shared`."""
-        if member.position == (0, 0) or not self.is_alive(member, now):
-            return False
-        return (
-            self.averager.closed[0] <= member.position[0] < frame and member.position[0] != shared
-        )
-
-    def _retarget(self, now: float) -> None:
+    def retarget(self, now: float) -> None:
         pending = [m.offer.position for m in self.members.values() if m.offer is not None]
         self._target, self._opened = min(pending, default=None), now
-        if self._rounds is not None:
-            self._rounds.next_exchange()
+        self.mode.on_retarget()
 
     def _close_ready(self, now: float) -> None:
         """Close every exchange that has nobody left to wait for."""
@@ -263,27 +198,21 @@ class Barrier:
                 for number, member in self.members.items()
                 if member.offer is not None and member.offer.position == target
             }
-            if offers and self._is_stray(target[0], len(offers), now):
+            if offers and self.mode.is_stray(target[0], len(offers), now):
                 for number in offers:
-                    self._turn_away(self.members[number])
+                    self.turn_away(self.members[number])
             elif offers:
                 self._close(target, offers, now)
-            self._retarget(now)
+            self.retarget(now)
         if len(self.averager.group) < len(self.members):
             self._send_final_gammas(now)
 
     def _awaits(self, number: int, member: Member, target: Position, now: float) -> bool:
         if member.position > target or member.out_of == target[0]:
             return False
-        if not self.is_alive(member, now):
+        if not self.is_alive(member, now) or not (wait := self.mode.patience(number, target, now)):
             return False
-        idle, last = member.activity == Activity.IDLE, self.averager.closed[0]
-        patience = self.config.frame_timeout if idle else self.config.round_timeout
-        if self._rounds is not None:
-            if not member.relay and self._rounds.is_straggler(number, now):
-                return False
-            if idle or member.position < (target[0], 1):
-                idle, patience = True, self._rounds.patience
+        (patience, idle), last = wait, self.averager.closed[0]
         if member.position[0] < last:
             if not idle or target[0] == last or member.absences >= len(_FADING_PATIENCE):
                 return False  # it joins again once it has caught up
@@ -299,9 +228,9 @@ class Barrier:
         try:
             answers = self.averager.close(target, offers, flags, loss)
         except MalformedError as error:  # masks hide whose fault it is
-            self._dropped.warn(f"{self._name} gives up frame {target[0]}: {error}", now)
+            self._dropped.warn(f"{self.name} gives up frame {target[0]}: {error}", now)
             for number in offers:
-                self._turn_away(self.members[number])
+                self.turn_away(self.members[number])
             return
         for number, answer in answers.items():
             member = self.members[number]
@@ -309,10 +238,7 @@ class Barrier:
             member.activity, member.stray, member.restarted = Activity.COMPUTING, False, False
             assert member.caller is not None
             self._send(member.caller, answer)
-        arrivals = {number: self.members[number].offered for number in offers}
-        if self._rounds is None and (setter := self._pace.add(target[1], arrivals, now)):
-            slowest = self.members[setter.member]
-            log.warning("%s: %s", self._name, describe(setter, slowest.site, slowest.relay))
+        self.mode.on_close(target, offers, now)
 
     def _regroups(self, target: Position, offers: Offers, flags: int, now: float) -> bool:
         """Unless these offers' masks cancel, have their senders repeat them in a new group."""
@@ -327,7 +253,7 @@ class Barrier:
         for number, group in self._groups.form(target, infos, lasting, moved_on).items():
             member = self.members[number]
             member.offer, member.moved = None, now
-            self._tell(member, group)
+            self.tell(member, group)
         return True
 
     def _mark_absent(self, target: Position, offers: Offers, now: float) -> tuple[int, bool]:
@@ -341,61 +267,43 @@ class Barrier:
                 flags |= MOVED_ON
             elif was_here:
                 loss = True
-            if not self._standby:
+            if not self.standby:
                 flags |= NODE_LOST | ALARM if member.relay else NODE_LOST
             if member.position <= target:
-                expected = self._rounds is not None and member.activity == Activity.LEFT
-                if not (member.absences or self._standby or expected):
-                    why = self._absence_reason(member, frame, now)
-                    log.warning("%s goes on without node %s: %s", self._name, member.site, why)
+                if not (member.absences or self.standby):
+                    self._warn_of_absence(member, frame, now)
                 if member.out_of != frame or not member.absences:
                     member.absences += 1
                 member.out_of = frame
         return flags, loss
 
-    def _absence_reason(self, member: Member, frame: int, now: float) -> str:
-        if member.activity == Activity.LEFT:
-            return "it has left"
-        if not self.is_alive(member, now):
-            return f"it sent nothing to {self._address} for {self.config.peer_timeout:g} s"
-        if self._rounds is not None:
-            return "it is slow, or has no frame for this round"
-        if member.position[0] < member.out_of == frame:
-            return f"it has a backlog, and is at frame {member.position[0]} of {frame}"
-        if member.activity == Activity.IDLE:
-            return "it had no input within --frame-timeout"
-        limit = self.config.round_timeout
-        if now - member.moved <= limit or member.activity != Activity.COMPUTING:
-            return "it is catching up"
-        return f"it was still computing after the --round-timeout of {limit:g} s"
+    def _warn_of_absence(self, member: Member, frame: int, now: float) -> None:
+        why = self.mode.absence(member, frame, now)
+        if member.activity != Activity.LEFT and not self.is_alive(member, now):
+            why = f"it sent nothing to {self._address} for {self.config.peer_timeout:g} s"
+        if why is not None:
+            log.warning("%s goes on without node %s: %s", self.name, member.site, why)
 
     def _send_final_gammas(self, now: float) -> None:
         for member in self.members.values():
             frame = member.position[0]
             if member.activity == Activity.SITTING_OUT and self._has_ended(frame, now):
                 member.activity = Activity.HELD
-                self._tell(member, self.averager.final_gamma(frame))
+                self.tell(member, self.averager.final_gamma(frame))
 
     def _has_ended(self, frame: int, now: float) -> bool:
         return frame < self.averager.closed[0] or not any(
-            (frame, 0) < member.position < (frame, END_OF_FRAME)
-            and member.out_of != frame
-            and self.is_alive(member, now)
-            for member in self.members.values()
+            (frame, 0) < member.position < (frame, END_OF_FRAME) and member.out_of != frame
+            for member in self.alive(now)
         )
 
-    def _is_stray(self, frame: int, offers: int, now: float) -> bool:
-        """A node with a wrong clock must not leave everyone else in the past."""
-        last = self.averager.closed[0]
-        if self._rounds is not None or last < 0 or frame <= last + _LONGEST_JUMP:
-            return False
-        live = [m for m in self.members.values() if self.is_alive(m, now)]
-        return 2 * offers <= len([m for m in live if m.position[0] >= last])
-
-    def _turn_away(self, member: Member) -> None:
+    def turn_away(self, member: Member) -> None:
         frame = member.out_of = member.position[0]
         member.offer = None
-        self._tell(member, FinalGamma(self.run, frame, 0, False, None, None))
+        self.tell(member, FinalGamma(self.run, frame, 0, False, None, None))
 
     def is_alive(self, member: Member, now: float) -> bool:
         return member.activity != Activity.LEFT and member.silence(now) <= self.config.peer_timeout
+
+    def alive(self, now: float) -> list[Member]:
+        return [member for member in self.members.values() if self.is_alive(member, now)]

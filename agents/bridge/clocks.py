@@ -36,7 +36,7 @@ class ClockWatch:
     def tick(self, group: Set[int], patience: float, now: float) -> None:
         """`group` took part in the latest exchange. A member is gone after `patience` seconds."""
         passed, self._now = now - self._now, now
-        if len(group) == len(self._members):
+        if len(group) >= len(self._members):
             self._apart.clear()
             return
         frames = {

@@ -6,8 +6,10 @@ import numpy as np
 
 from cbdsbl.agents.base import DEFAULT_WAIT, Agent, log
 from cbdsbl.agents.bridge.barrier import Barrier
-from cbdsbl.agents.bridge.clocks import ClockWatch
+from cbdsbl.agents.bridge.lockstep import Lockstep
 from cbdsbl.agents.bridge.member import Member
+from cbdsbl.agents.bridge.mode import Mode
+from cbdsbl.agents.bridge.track import Track
 from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import decode, encode
 from cbdsbl.protocol.machine import Caller, Peer, Phase
@@ -25,6 +27,8 @@ from cbdsbl.protocol.messages import (
 )
 from cbdsbl.recovery.arrays import Array
 
+MODES: dict[str, type[Mode]] = {"lockstep": Lockstep, "track": Track}
+
 
 class BridgeMachine(Agent):
     def __init__(
@@ -38,7 +42,6 @@ class BridgeMachine(Agent):
         super().__init__("bridge", site, coordinator, incarnation, wait)
         self.address = address
         self._barrier: Barrier | None = None
-        self._clocks: ClockWatch | None = None
         self._saved_gamma: FinalGamma | None = None  # from before a restart
 
     @property
@@ -88,9 +91,15 @@ class BridgeMachine(Agent):
             raise MalformedError("a member's number is beyond the number of nodes")
         self._join(assignment)
         own = BridgeEntry(self.site, self.address, any(e.standby for e in assignment.bridges))
-        self._barrier = Barrier(assignment, own, self.incarnation, self._post, self.dropped, now)
-        in_step = not (own.standby or self.config.tracking)
-        self._clocks = ClockWatch(self.name, self.members, now) if in_step else None
+        self._barrier = Barrier(
+            assignment,
+            own,
+            MODES[self.config.mode],
+            self.incarnation,
+            self._post,
+            self.dropped,
+            now,
+        )
         saved, self._saved_gamma = self._saved_gamma, None
         if saved is not None and saved.run == self.run:
             self._barrier.recall(saved, now)
@@ -116,15 +125,11 @@ class BridgeMachine(Agent):
             self.barrier.on_offer(member, peer, message, now)
         elif isinstance(message, Heartbeat):
             self.barrier.on_heartbeat(member, peer, message, now)
-            if self._clocks and message.activity == Activity.LEFT:
-                self._clocks.on_leaving(member, now)
         else:
-            self.barrier.on_change(member, message, now)
+            self.barrier.mode.on_change(member, message, now)
 
     def _on_tick(self, now: float) -> None:
         self.barrier.tick(now)
-        if self._clocks:
-            self._clocks.tick(self.barrier.averager.group, self.config.peer_timeout, now)
         members = self.members.values()
         all_left = all(member.activity == Activity.LEFT for member in members)
         quiet = min((member.silence(now) for member in members), default=now)

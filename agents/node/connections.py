@@ -8,7 +8,7 @@ from cbdsbl.agents.base import HEARTBEATS_PER_TIMEOUT, log
 from cbdsbl.agents.node.frame import Frame, Role, Step
 from cbdsbl.errors import MalformedError
 from cbdsbl.protocol.codec import encode
-from cbdsbl.protocol.keepalive import IDLE_PAUSE, Keepalive
+from cbdsbl.protocol.keepalive import IDLE_PAUSE, Keepalive, keepalive_for
 from cbdsbl.protocol.limits import END_OF_FRAME
 from cbdsbl.protocol.messages import (
     ALARM,
@@ -66,19 +66,20 @@ class Connections:
         config = assignment.run_config
         every = config.peer_timeout / HEARTBEATS_PER_TIMEOUT
         self.bridges = {
-            site: Connection(site, address, standby, bool(address), Keepalive(every, now, config))
+            site: Connection(
+                site, address, standby, bool(address), keepalive_for(config, every, now)
+            )
             for site, address, standby, *_ in assignment.bridges
         }
         self.frame: Frame | None = None
         self.member = assignment.member
-        self.tracking = bool(config.tracking)
         self.answered_at = -1.0  # a node that gives answers must soon know of a lost bridge
         self.latest_round = -1  # that any bridge has named, in track mode
         self._changes: dict[int, bool] = {}  # that other nodes have seen
-        self._config, self._name, self._send = config, name, send
+        self.config, self._name, self._send = config, name, send
         self._run, self._incarnation = assignment.run, incarnation
-        self._timeout = assignment.run_config.peer_timeout
-        self._format = format_for(METHODS[assignment.run_config.method].scale)
+        self._timeout = config.peer_timeout
+        self._format = format_for(METHODS[config.method].scale)
         self.idle_at: Position = (0, 0)
         shared_pause = min(_IDLE_PAUSE_PER_BRIDGE * len(self.bridges), _BEFORE_TCP_KEEPALIVE)
         self._idle_pause = max(IDLE_PAUSE, shared_pause)
@@ -102,11 +103,8 @@ class Connections:
             elif bridge.woken_for == frame.number:
                 frame.solver.alert(ALARM, loss=False)
 
-    def end(self, frame: Frame, now: float) -> None:
+    def end(self, frame: Frame) -> None:
         self.frame, self.idle_at = None, (frame.number, END_OF_FRAME)
-        # Someone may be waiting to learn that the frame is over.
-        if frame.solver.membership.epoch or self.tracking:
-            self.send_heartbeats(now)
 
     def open_exchange(self, frame: Frame, now: float) -> None:
         frame.solver.open()
@@ -130,7 +128,7 @@ class Connections:
 
     def receive(self, bridge: Connection, message: FromBridge | Change, now: float) -> None:
         if isinstance(message, Change):
-            bridge.changes.update(changes := changes_in(message, self._config.n))
+            bridge.changes.update(changes := changes_in(message, self.config.n))
             self._changes.update(changes)
             return
         if isinstance(message, HeartbeatReply) and message.latest is not None:

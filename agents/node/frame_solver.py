@@ -1,5 +1,6 @@
 """One frame at one node: the E-step, its side of bridge ADMM, and the decision to stop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 
@@ -14,8 +15,10 @@ from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import LEVELS
 from cbdsbl.recovery.consensus import node_update, offer, prune, prune_floor
-from cbdsbl.recovery.estimate import has_tail
 from cbdsbl.recovery.learner import Learner
+
+# Whether a γ that is still moving will do. It is told whether γ has nearly settled.
+EarlyStop = Callable[[Learner, bool], bool]
 
 _solver_config = lru_cache(maxsize=1)(solver_config_of)  # the same for every frame
 
@@ -38,7 +41,9 @@ class FrameSolver:
     iterations the flag has crossed the network, so everyone sees the same flag, and stops together.
     """
 
-    def __init__(self, run_config: RunConfig, member: int, trace: bool) -> None:
+    def __init__(
+        self, run_config: RunConfig, member: int, trace: bool, suffices: EarlyStop | None
+    ) -> None:
         self.config, self.solver_config = run_config, _solver_config(run_config)
         self._learner: Learner | None = None
         self.exchange = 1
@@ -53,7 +58,7 @@ class FrameSolver:
         self._tol = run_config.tol
         self._nearly_settled = False  # at the last checkpoint
         self._roster_changed = False  # since the last checkpoint
-        self._tail_throughout = True
+        self._suffices = suffices
         self._heard: list[tuple[int, int, int]] = []  # flags and membership, in this exchange
 
     @property
@@ -174,16 +179,6 @@ class FrameSolver:
             mean, reduce(np.logical_or, masks) if len(masks) == len(couplings) else None
         )
 
-    def _spectrum_suffices(self) -> bool:
-        """Tracking nodes refine a compressible signal's γ by themselves, so a rough one will do.
-
-        A sparse signal also shows a tail while the annealing ends, but not from its middle on.
-        """
-        iteration = self.learner.iteration
-        if self._tail_throughout and 2 * iteration >= constants.ANNEALING:
-            self._tail_throughout = has_tail(self.learner)
-        return self._tail_throughout and self._nearly_settled and iteration > constants.ANNEALING
-
     def _should_stop(self) -> bool:
         iteration = self.learner.iteration
         diameter = self.config.diameter
@@ -196,7 +191,7 @@ class FrameSolver:
         if checkpoint:
             self._nearly_settled = self.changes[-1] < constants.NEARLY_SETTLED * self.config.tol
             moving = self.changes[-1] >= self._tol or self._roster_changed or iteration == 1
-            if self.config.tracking and self._spectrum_suffices():
+            if self._suffices is not None and self._suffices(self.learner, self._nearly_settled):
                 moving = self._roster_changed
             self._tol = max(self.config.tol, self._tol * constants.WARM_COOLING)
             self.flags = self.flags | UNSETTLED if moving else self.flags & ~UNSETTLED

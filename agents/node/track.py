@@ -15,12 +15,13 @@ from cbdsbl.agents.node.budget import Budget
 from cbdsbl.agents.node.connections import Connections
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.frame import Frame, estimate_from
+from cbdsbl.agents.node.frame_solver import EarlyStop
+from cbdsbl.agents.node.mode import Host, Mode
 from cbdsbl.agents.node.raw import system_of
-from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.results.fit import POOR
-from cbdsbl.protocol.messages import RunConfig
+from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.recovery.estimate import Recovered
+from cbdsbl.recovery.estimate import Recovered, has_tail
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.tracking.tracker import Tracker
 
@@ -40,13 +41,27 @@ class Held:
     found: Recovered | None = None
 
 
-class Tracking:
-    def __init__(
-        self, data: NodeData, config: RunConfig, connections: Connections, now: float
-    ) -> None:
+class _RoughSpectrum:
+    """Nodes refine a compressible signal's γ by themselves, so a round need not settle it.
+
+    A sparse signal also shows a tail while the annealing ends, but not from its middle on.
+    """
+
+    def __init__(self) -> None:
+        self._tail_throughout = True
+
+    def __call__(self, learner: Learner, nearly_settled: bool) -> bool:
+        if self._tail_throughout and 2 * learner.iteration >= constants.ANNEALING:
+            self._tail_throughout = has_tail(learner)
+        return self._tail_throughout and nearly_settled and learner.iteration > constants.ANNEALING
+
+
+class Track(Mode):
+    def __init__(self, node: Host, connections: Connections, now: float) -> None:
+        super().__init__(node, connections, now)
+        data, config = node.data, connections.config
         self.held: Held | None = None
         self.budget = Budget(config, now)
-        self._data, self._config, self._connections = data, config, connections
         self._tracker = Tracker(data.phi, data.noise_var, solver_config_of(config))
         self._latest: tuple[int, Array, float] | None = None  # frame, and when it came
         self._surprised = False  # by the latest frame, which so shows what a round is about
@@ -60,9 +75,38 @@ class Tracking:
         self._refine_from = 0.0
         self._effort = (0, 0)  # iterations and exchanges that no estimate has counted yet
 
-    def switch(self, config: RunConfig, connections: Connections, now: float) -> None:
-        """To another plan, with the same γ and the same held frame."""
-        self._config, self._connections, self.budget = config, connections, Budget(config, now)
+    def advance(self, now: float) -> None:
+        """Answers and the steps of a round take turns."""
+        node, frame = self.node, self.connections.frame
+        node.wake_at = None
+        if frame is None and (brought := self._next_round(now)) is not None:
+            self._last_round, self._invited_at, self._surprised = brought[0], None, False
+            self.budget.begin_round()
+            self.begin(*brought, now)
+            return
+        if frame is not None and node.answered_last:
+            self.step(frame, now)
+        if node.job is not None:
+            return
+        if self.held is None and (arrived := node.next_frame(now)):
+            self._hold(*arrived, now)
+            self.advance(now)
+        elif (job := self._answer_job(now)) is not None:
+            node.run_job(job, self._answered, answers=True)
+        else:
+            if frame is not None:
+                self.step(frame, now)
+            if (end := self._wait_ends()) is not None and end > now:
+                node.wake_at = min(end, node.wake_at or end)
+
+    def unanswered(self) -> tuple[int, Array] | None:
+        held, self.held = self.held, None
+        return None if held is None else (held.number, held.y)
+
+    def switch(self, connections: Connections, now: float) -> None:
+        """It keeps its γ, and the held frame."""
+        config = connections.config
+        self.connections, self.budget = connections, Budget(config, now)
         self._last_round = self._waited_out = -1
         self._invited_at, self._quiet_frames = None, 0
         self._nodes = min(self._nodes, config.nodes)
@@ -79,48 +123,59 @@ class Tracking:
         """`downtime` ended when the clock was at 0."""
         if "gamma_age" in state:
             self._agreed_at = -state["gamma_age"].item() - downtime
-            self._nodes = min(state["nodes"].item(), self._config.nodes)
-            self._lacks_nodes = self._nodes < self._config.nodes
+            self._nodes = min(state["nodes"].item(), self.config.nodes)
+            self._lacks_nodes = self._nodes < self.config.nodes
             self._tracker.restore(state)
 
-    def hold(self, number: int, y: Array, now: float) -> None:
+    def count(self, bridge: str, outgoing: bool, size: int) -> None:
+        self.budget.count(bridge, outgoing, size)
+
+    def early_stop(self) -> EarlyStop:
+        return _RoughSpectrum()
+
+    def cuts_short(self, now: float) -> bool:
+        return self.budget.rounds(now) < 0
+
+    def _hold(self, number: int, y: Array, now: float) -> None:
         self._latest, self._surprised = (number, y, now), False
         refine = self._refines(now)
-        self.held = Held(number, y, now + self._config.frame_timeout, refine, refine)
+        self.held = Held(number, y, now + self.config.frame_timeout, refine, refine)
 
-    def answer_job(self, now: float) -> Callable[[], None] | None:
+    def _answer_job(self, now: float) -> Callable[[], None] | None:
         """The work that the held frame needs, unless it is to wait for a round."""
         held = self.held
         if held is None or (held.stale and self._waits(held, now)):
             return None
-        if hints := self._connections.take_changes():
+        if hints := self.connections.take_changes():
             self._tracker.hints.update(hints)
             self._agreed_at = None if self._agreed_at is None else now
-        if held.stale and (running := self._connections.frame):
+        if held.stale and (running := self.connections.frame):
             self._waited_out = running.number
         return partial(self._solve, held)
 
-    def take_answer(self, now: float) -> Estimate | None:
-        """After `answer_job` has run."""
-        held, tracker = self.held, self._tracker
-        assert held is not None
+    def _answered(self, now: float) -> None:
+        if (held := self.held) and (estimate := self._take_answer(held, now)):
+            self.node.deliver(estimate, held.y, now)
+
+    def _take_answer(self, held: Held, now: float) -> Estimate | None:
+        tracker = self._tracker
         if held.found is None:
             held.stale = True
             return None
         self._surprised = any(tracker.changes.values())
         if tracker.changes:
-            if not self._config.masked and self.budget.rounds(now) >= 1:
-                self._connections.tell_changes(tracker.changes)
+            if not self.config.masked and self.budget.rounds(now) >= 1:
+                self.connections.tell_changes(tracker.changes)
             tracker.changes = {}
         unexplained = held.stale and not held.refine
         if not unexplained and not held.found.poor:
             self._backoff = max(self._backoff - 1, 0)
         status, nodes = "complete", self._nodes
-        events = () if self._connections.all_working else ("bridge_lost",)
+        events = () if self.connections.all_working else ("bridge_lost",)
         if self._bridge_was_lost and not events:  # rounds may help again
             self._quiet_frames = 0
         self._bridge_was_lost = bool(events)
-        if self._agreed_at is None or nodes < self._fewest or not self._connections.any_alive:
+        if self._agreed_at is None or nodes < self._fewest or not self.connections.any_alive:
             status, nodes = "alone", 1
         elif events or unexplained:
             status = "degraded"
@@ -132,7 +187,7 @@ class Tracking:
             )
         )  # fmt: skip
 
-    def next_round(self, now: float) -> tuple[int, Array] | None:
+    def _next_round(self, now: float) -> tuple[int, Array] | None:
         """The round to begin now, and the frame to bring to it."""
         held, latest = self.held, self._latest
         if latest is None or (held is not None and not held.stale):
@@ -142,29 +197,26 @@ class Tracking:
         if (held is not None or self._lacks_nodes) and self._may_ask(number, now):
             if self._by_number:
                 return number, y
-            known = max(self._connections.latest_round, self._last_round)
+            known = max(self.connections.latest_round, self._last_round)
             return known if invited else known + 1, y
         if not invited:
             return None
-        wanted = self._connections.latest_round
+        wanted = self.connections.latest_round
         if self._by_number:
-            return (wanted, self._data.measurements(wanted)) if wanted <= number else None
+            return (wanted, self.node.data.measurements(wanted)) if wanted <= number else None
         if self._invited_at is None:
             self._invited_at = now
         fresh = held is not None or self._surprised or arrived >= self._invited_at
         return (wanted, y) if fresh or now >= self._invited_at + self._patience else None
-
-    def begin_round(self, number: int) -> None:
-        self._last_round, self._invited_at, self._surprised = number, None, False
-        self.budget.begin_round()
 
     def learn(self, frame: Frame, learner: Learner, found: Recovered) -> None:
         """Part of the job that ends a round."""
         current = self.held is not None and self.held.y is frame.y
         self._tracker.agreed(learner, found, self._measured(frame.y), current)
 
-    def end_round(self, frame: Frame, solved: Estimate, now: float) -> Estimate | None:
+    def answer(self, frame: Frame, solved: Estimate, now: float) -> Estimate | None:
         """The round's own estimate, if it answers the held frame."""
+        self.connections.send_heartbeats(now)  # the bridges wait to learn that the round is over
         self.budget.end_round(frame.cut_short)
         self._refine_from = now if self._by_number else 2 * now - frame.began
         shared = solved.nodes >= self._fewest
@@ -186,8 +238,7 @@ class Tracking:
         counted = replace(solved, iterations=iterations, exchanges=exchanges)
         return self._release(replace(counted, frame=held.number, gamma_age=self._age(now)))
 
-    def wake_at(self) -> float | None:
-        """When a wait ends."""
+    def _wait_ends(self) -> float | None:
         if self.held is not None:
             return self.held.deadline
         return None if self._invited_at is None else self._invited_at + self._patience
@@ -195,16 +246,16 @@ class Tracking:
     @property
     def _by_number(self) -> bool:
         """Files that are read at full speed share no time, so their rounds go by frame number."""
-        return self._data.frame_count is not None and self._config.frame_rate is None
+        return self.node.data.frame_count is not None and self.config.frame_rate is None
 
     @property
     def _fewest(self) -> int:
         """The nodes that make a round the network's."""
-        return min(2, self._config.nodes)
+        return min(2, self.config.nodes)
 
     @property
     def _patience(self) -> float:
-        return _NEXT_FRAME_PATIENCE * self._config.frame_timeout
+        return _NEXT_FRAME_PATIENCE * self.config.frame_timeout
 
     def _solve(self, held: Held) -> None:
         answer = self._tracker.alone if held.stale else self._tracker.follow
@@ -212,7 +263,7 @@ class Tracking:
 
     def _measured(self, y: Array) -> Array:
         """y as the tracker takes it, once that has the frame's Φ."""
-        phi, columns = system_of(self._data, y)
+        phi, columns = system_of(self.node.data, y)
         self._tracker.measured_with(phi, columns)
         return columns
 
@@ -226,7 +277,7 @@ class Tracking:
 
     def _waits(self, held: Held, now: float) -> bool:
         """Frames that queued up behind one that waited in vain do not wait for the same round."""
-        running = self._connections.frame
+        running = self.connections.frame
         if running is None or now >= held.deadline:
             return False
         if held.y is running.y:
@@ -234,7 +285,7 @@ class Tracking:
         return not self._quiet_frames and (self._by_number or running.number != self._waited_out)
 
     def _is_invited(self, now: float) -> bool:
-        is_new = self._connections.latest_round > self._last_round
+        is_new = self.connections.latest_round > self._last_round
         if is_new and self.budget.rounds(now) >= 1 / 2:
             return True
         self._invited_at = None
@@ -245,10 +296,10 @@ class Tracking:
             return False
         if self._quiet_frames and not (self.held and self.held.refine):
             return False
-        return self._connections.any_alive and self.budget.rounds(now) >= 1
+        return self.connections.any_alive and self.budget.rounds(now) >= 1
 
     def _refines(self, now: float) -> bool:
         """No γ ever explains a compressible frame in full, so only a budget says when to ask."""
-        if self._config.link_budget is None or not self._tracker.compressible:
+        if self.config.link_budget is None or not self._tracker.compressible:
             return False
-        return self._connections.frame is None and now >= self._refine_from
+        return self.connections.frame is None and now >= self._refine_from

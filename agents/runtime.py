@@ -12,6 +12,7 @@ from pathlib import Path
 from cbdsbl.agents.base import DEFAULT_WAIT, Agent, log
 from cbdsbl.agents.bridge.machine import BridgeMachine
 from cbdsbl.agents.feeds.data_file import DataFileFeed
+from cbdsbl.agents.feeds.waiting import first
 from cbdsbl.agents.node.feed import Feed
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.agents.state import SavingDriver, StateFile
@@ -160,8 +161,9 @@ async def solve_file(
         saved, pause, hurry = 0, _SAVE_EVERY, False
         writing: asyncio.Future[bytes] | None = None
         try:
-            while not await _happens(finished, pause):
-                if saved < (saved := feed.solved):
+            while not finished.is_set():
+                await first(finished.wait(), timeout=pause)
+                if not finished.is_set() and saved < (saved := feed.solved):
                     began = time.monotonic()
                     writing = asyncio.get_running_loop().run_in_executor(None, save)
                     await asyncio.shield(writing)
@@ -171,8 +173,7 @@ async def solve_file(
             if writing is not None:
                 await writing  # an older save must not land on top of the last one
         driver.act(machine.stop)
-        saving = asyncio.get_running_loop().run_in_executor(None, save) if feed.solved else None
-        payload = await saving if saving else None
+        payload = await asyncio.to_thread(save) if feed.solved else None
         if payload is not None:
             _summarise(machine, feed, path)
         driver.act(lambda now: machine.report(payload, now, hurry))
@@ -181,13 +182,6 @@ async def solve_file(
         running.cancel()
         with suppress(asyncio.CancelledError):
             await running
-
-
-async def _happens(event: asyncio.Event, seconds: float) -> bool:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
-    return event.is_set()
 
 
 def _saved_result(path: Path) -> NodeResult | None:

@@ -105,28 +105,43 @@ def _to_utf8(start: bytes) -> Callable[[bytes], bytes]:
 def line_writer(target: str) -> Iterator[Send]:
     """Appends to a file, or writes to stdout for "-"."""
 
-    def refusal(error: OSError) -> InputError:
-        name = "standard output" if target == "-" else target
-        return InputError(f"Cannot write to {name}: {error.strerror}. Give another --output.")
-
     async def send(payloads: list[bytes]) -> None:
         data = b"\n".join([*payloads, b""])
-        try:
+        with _writing(target):
             if rest := data[_write_what_fits(descriptor, data) if is_pipe else 0 :]:
                 await in_background(partial(_write_all, descriptor, rest, by_line=is_pipe))
-        except OSError as error:
-            raise refusal(error) from None
 
-    try:
+    with _writing(target):
         flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND
         descriptor = os.dup(1) if target == "-" else os.open(target, flags, 0o666)
-    except OSError as error:
-        raise refusal(error) from None
     try:
         is_pipe = _is_pipe(descriptor)
         yield send
     finally:
         os.close(descriptor)
+
+
+async def synced(target: str, _: int) -> float:
+    """Put all lines that were written on the disk. For a pipe, writing is all that can be done."""
+
+    def sync() -> None:
+        with open(1 if target == "-" else target, "ab", closefd=target != "-") as file:
+            os.fsync(file)
+
+    if Path("/dev/stdout" if target == "-" else target).is_file():
+        with _writing(target):
+            await in_background(sync)
+    return math.inf
+
+
+@contextmanager
+def _writing(target: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        name = "standard output" if target == "-" else target
+        text = f"Cannot write to {name}: {error.strerror}. Give another --output."
+        raise InputError(text) from None
 
 
 def _write_what_fits(pipe: int, data: bytes) -> int:

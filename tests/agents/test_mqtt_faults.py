@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 import os
+import socket
 import ssl
 import subprocess
 
@@ -12,6 +13,7 @@ import pytest
 from cbdsbl import SetupError, UnreachableError
 from cbdsbl.agents.feeds.mqtt import connection
 from cbdsbl.agents.feeds.mqtt.transport import Mqtt
+from cbdsbl.agents.feeds.mqtt.url import Broker, Login
 from cbdsbl.protocol.loop import new_loop, run_blocking
 from support.harness import DEADLINE
 from support.mosquitto import numbers
@@ -72,6 +74,39 @@ def test_a_link_that_falls_silent_is_given_up(broker, relay, monkeypatch, caplog
 
     run_blocking(main())
     assert numbers(client.estimates("out", 0)) == [0]
+
+
+@pytest.mark.parametrize("hangs_up", [False, True])
+def test_packets_keep_their_order_and_stay_whole_on_a_full_link(hangs_up):
+    payload, mids = b"x" * 2**23, list(range(1, 2**16)) * 32  # each more than the buffers hold
+    receipts = b"".join(b"\x40\x02" + mid.to_bytes(2) for mid in mids[: 2**16 - 1]) * 32
+
+    async def main(server):
+        broker = Broker(*server.getsockname(), tls=False)
+        who = connection.Identity("id", "status", Login(None, None), None)
+        link = connection.Connection(broker, who, mqtt5=False)
+        opening = asyncio.create_task(link.open())
+        with (await asyncio.to_thread(server.accept))[0] as peer, peer.makefile("rb") as stream:
+            peer.settimeout(DEADLINE)
+            await asyncio.to_thread(peer.recv, 4096)
+            peer.sendall(b"\x20\x02\x00\x00")
+            await opening
+            replies = [link.publish("t", payload)]
+            link.acknowledge(mids)
+            replies.append(link.publish("t", b"last"))
+            link.disconnect()
+            if hangs_up:
+                peer.shutdown(socket.SHUT_RDWR)
+            else:
+                sent = await asyncio.to_thread(stream.read)
+                assert sent[10:] == payload + receipts + b"\x32\x09\x00\x01t\x00\x02last\xe0\x00"
+        await asyncio.wait(replies, timeout=DEADLINE)
+        assert all(reply.cancelled() for reply in replies)
+        link.close()
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(DEADLINE)
+        run_blocking(main(server))
 
 
 def test_certificates_by_mosquitto_s_recipe_are_trusted(broker, tmp_path, monkeypatch):

@@ -9,13 +9,12 @@ from enum import Enum, auto
 from paho.mqtt.client import MQTTMessage, topic_matches_sub
 
 from cbdsbl.agents.base import log
+from cbdsbl.agents.feeds.mqtt.acknowledging import Ledger, Receipts
 from cbdsbl.agents.feeds.mqtt.connection import MOST_UNACKNOWLEDGED, Connection
 from cbdsbl.agents.feeds.mqtt.journal import Journal, Message
-from cbdsbl.agents.feeds.mqtt.ledger import Ledger
-from cbdsbl.agents.feeds.mqtt.receipts import Receipts
 from cbdsbl.agents.feeds.mqtt.url import unshared
-from cbdsbl.agents.feeds.mqtt.waiting import Changes
 from cbdsbl.agents.feeds.stream_runner import Progress, Source
+from cbdsbl.agents.feeds.waiting import Changes
 from cbdsbl.formats.streams.payloads import Received
 from cbdsbl.protocol.machine import Throttle
 

@@ -6,7 +6,7 @@ from collections import deque
 from functools import partial
 
 from cbdsbl.agents.feeds.mqtt.url import Broker
-from cbdsbl.agents.feeds.mqtt.waiting import Changes
+from cbdsbl.agents.feeds.waiting import Changes
 from cbdsbl.formats.streams.estimates import skipped_line
 from cbdsbl.protocol.machine import Throttle
 

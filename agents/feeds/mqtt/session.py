@@ -14,7 +14,7 @@ from cbdsbl.agents.feeds.mqtt.connection import ClosedError, Connection, Identit
 from cbdsbl.agents.feeds.mqtt.inbox import Inbox
 from cbdsbl.agents.feeds.mqtt.outbox import Outbox
 from cbdsbl.agents.feeds.mqtt.url import Broker, read_login, read_tls
-from cbdsbl.agents.feeds.mqtt.waiting import first
+from cbdsbl.agents.feeds.waiting import first
 from cbdsbl.errors import SetupError, UnreachableError
 from cbdsbl.protocol.machine import Throttle
 
@@ -76,11 +76,11 @@ class Session:
 
     async def close(self) -> None:
         """Brief, whatever the broker does. If it gets no "offline", it publishes the will."""
-        assert self._running is not None
         self._closing.set()
-        await asyncio.wait([self._running], timeout=CLOSE_TIMEOUT)
-        self._running.cancel()
-        await asyncio.gather(self._running, return_exceptions=True)  # raised elsewhere
+        if self._running is not None:
+            await asyncio.wait([self._running], timeout=CLOSE_TIMEOUT)
+            self._running.cancel()
+            await asyncio.gather(self._running, return_exceptions=True)  # raised elsewhere
 
     async def _stay_online(self) -> None:
         pause = _FIRST_PAUSE

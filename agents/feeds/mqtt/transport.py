@@ -2,8 +2,6 @@
 
 import asyncio
 import hashlib
-import math
-import os
 import re
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, closing
@@ -12,9 +10,9 @@ from pathlib import Path
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.feeds.mqtt.url import parse_url, setting, unshared
-from cbdsbl.agents.feeds.mqtt.waiting import first
-from cbdsbl.errors import InputError, SetupError
-from cbdsbl.protocol.loop import in_background
+from cbdsbl.agents.feeds.pipes import synced
+from cbdsbl.agents.feeds.waiting import first
+from cbdsbl.errors import SetupError
 
 try:
     from paho.mqtt.client import topic_matches_sub
@@ -56,33 +54,31 @@ class Mqtt:
     @asynccontextmanager
     async def connected(self, wait: float, state: Path | None, output: str) -> AsyncIterator[None]:
         """Waits `wait` seconds for a broker at the start, and for the last estimates at the end."""
-        opened: list[Session] = []
         with ExitStack() as stack:
             if self.inbox is not None:
                 if state is not None:
                     journal = Journal(state / f"node-{self._site}.inbox")
                     self.inbox.resume(stack.enter_context(closing(journal)))
                 outbox = self.outbox
-                delivered = partial(_synced, output) if outbox is None else outbox.delivered
+                delivered = partial(synced, output) if outbox is None else outbox.delivered
                 self._jobs.append(asyncio.create_task(self.inbox.ledger.acknowledge(delivered)))
             try:
                 for session in self._sessions:
-                    opened.append(session)
                     await session.open(wait)
                     self._jobs.append(asyncio.create_task(session.failure()))
                 yield
                 await self._sessions[-1].flush(wait)
             finally:
-                await self._close(opened)
+                await self._close()
 
     async def failure(self) -> None:
         """Raises what goes wrong in the background, such as a full disk."""
         done, _ = await asyncio.wait(self._jobs, return_when=asyncio.FIRST_COMPLETED)
         done.pop().result()
 
-    async def _close(self, opened: list[Session]) -> None:
+    async def _close(self) -> None:
         await first(self._caught_up(), timeout=CLOSE_TIMEOUT)
-        await asyncio.gather(*(session.close() for session in opened))
+        await asyncio.gather(*(session.close() for session in self._sessions))
         for job in self._jobs:
             job.cancel()
         await asyncio.gather(*self._jobs, return_exceptions=True)
@@ -96,23 +92,6 @@ class Mqtt:
             await self.outbox.emptied()
         if self.inbox is not None:
             await self.inbox.ledger.caught_up()
-
-
-async def _synced(output: str, _: int) -> float:
-    """Put the lines that were written on the disk. For a pipe, writing is all that can be done."""
-
-    def sync() -> None:
-        with open(1 if output == "-" else output, "ab", closefd=output != "-") as file:
-            os.fsync(file)
-
-    if Path("/dev/stdout" if output == "-" else output).is_file():
-        try:
-            await in_background(sync)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {output}: {error.strerror}. Give another --output."
-            ) from None
-    return math.inf
 
 
 def _check_topics(source: str | None, published: dict[str, str | None]) -> None:

@@ -31,7 +31,7 @@ class LiveNode(AgentTask):
     """
 
     def __init__(
-        self, who: Credentials, data: NodeData, require_masking: bool, poor_causes: str = CAUSES
+        self, who: Credentials, data: NodeData, require_masking: bool = False, causes: str = CAUSES
     ) -> None:
         super().__init__(f"Node {who.site}")
         self.data, self._who = data, who
@@ -39,7 +39,7 @@ class LiveNode(AgentTask):
         self._waiting: deque[_Request] = deque()
         self._begun: deque[_Request] = deque()
         self._ready = asyncio.Event()  # the run has started, or never will
-        self._gaps, self._fit_log = Throttle(), FitLog(self.name, poor_causes)
+        self._gaps, self._fit_log = Throttle(), FitLog(self.name, causes)
 
     async def __aenter__(self) -> Self:
         task = await self.open(lambda: agent_driver(self._who, self._machine))
@@ -54,6 +54,11 @@ class LiveNode(AgentTask):
         if not self._machine.run:
             return None
         return "track" if self._machine.config.tracking else "lockstep"
+
+    @property
+    def traffic(self) -> int:
+        """Bytes to and from other sites' bridges."""
+        return self._machine.stats.sent.total() + self._machine.stats.received.total()
 
     async def wait_ready(self) -> None:
         if self._task is not None:

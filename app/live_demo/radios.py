@@ -12,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.agents.base import DEFAULT_WAIT
-from cbdsbl.agents.embedded import Bridge, Node
+from cbdsbl.agents.embedded import Bridge
+from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.node.feed import Estimate
+from cbdsbl.agents.runtime import credentials
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.protocol.keys import Security
 from cbdsbl.recovery.arrays import Array, Mask, power
 from cbdsbl.recovery.metrics import nmse
@@ -41,20 +44,15 @@ class Answered(NamedTuple):
     bytes: int  # between nodes and bridges since the start
 
 
-class _Radio(Node):
-    @property
-    def traffic(self) -> int:
-        return self._machine.stats.sent.total() + self._machine.stats.received.total()
-
-
 async def follow(seed: int, frames: int | None, show: Callable[[Answered], None]) -> None:
     """Play so many frames, or play until cancelled."""
     scenes = _scenes(np.random.default_rng(seed))
     first = next(scenes)
     async with _network(first.phi[0], seed) as radios:
-        for scene in itertools.islice(itertools.chain([first], scenes), frames):
+        for frame, scene in enumerate(itertools.islice(itertools.chain([first], scenes), frames)):
             began = time.perf_counter()
-            answers = await asyncio.gather(*map(_Radio.recover, radios, scene.y[0, ..., 0]))
+            heard = zip(radios, scene.y[0, ..., 0], strict=True)
+            answers = await asyncio.gather(*(radio.submit(frame, y.copy()) for radio, y in heard))
             seconds = time.perf_counter() - began
             show(_summary(scene, answers, seconds, sum(radio.traffic for radio in radios)))
             await asyncio.sleep(max(began + 1 / FRAME_RATE - time.perf_counter(), 0))
@@ -79,7 +77,7 @@ def _scenes(rng: np.random.Generator) -> Iterator[Scene]:
 
 
 @asynccontextmanager
-async def _network(phi: Array, seed: int) -> AsyncIterator[list[_Radio]]:
+async def _network(phi: Array, seed: int) -> AsyncIterator[list[LiveNode]]:
     sites = [str(site) for site in range(RADIOS)]
     graph, settings = make_graph("er:0.6", sites, seed), Settings(mode="track")
     async with AsyncExitStack() as stack:
@@ -91,9 +89,11 @@ async def _network(phi: Array, seed: int) -> AsyncIterator[list[_Radio]]:
         for site in hub.machine.plan.members:
             await stack.enter_async_context(Bridge(site, _ANY_PORT, address))
         radios = [
-            await stack.enter_async_context(_Radio(site, own, address, noise_var=_NOISE_VAR))
+            LiveNode(credentials(site, address), NodeData(own, noise_var=_NOISE_VAR))
             for site, own in zip(sites, phi, strict=True)
         ]
+        for radio in radios:
+            await stack.enter_async_context(radio)
         for radio in radios:
             await radio.wait_ready()
         yield radios

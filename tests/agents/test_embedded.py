@@ -47,7 +47,7 @@ def embedded_node(j, address):
 
 
 def live_node(j, address):
-    return LiveNode(credentials(j, address), NodeData(PHI[j], noise_var=1e-6), False)
+    return LiveNode(credentials(j, address), NodeData(PHI[j], noise_var=1e-6))
 
 
 @asynccontextmanager

@@ -16,6 +16,7 @@ _BUOY_MARK = "MM"  # in capitals only, since mm is a unit
 _PLAIN = str.maketrans("−－．，", "--.,", "\u00a0\u202f\u2009'’")
 _ZERO_OR_ONE = str.maketrans("23456789", "11111111")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ,.])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
+_C_NAN = re.compile(r"[-+]?nan\(\w*\)", re.ASCII | re.IGNORECASE)  # as in Windows' -nan(ind)
 _TRAILING_MINUS = re.compile(r"(\d[\d., ]*)-")
 BRACKETED = re.compile(r"\((\d[\d., ]*)\)")
 
@@ -50,6 +51,8 @@ class Cells:
             return None
         if not cell.isascii() or "'" in cell:
             cell = cell.translate(_PLAIN)
+        if cell.endswith(")") and _C_NAN.fullmatch(cell):
+            return math.nan
         if (real := self._real(cell)) is not None or "_" in cell:
             return real
         if cell.endswith(("i", "j", "I", "J", "i)", "j)")):

@@ -12,7 +12,7 @@ import pytest
 
 from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.reader import read_recording
-from cbdsbl.formats.text import bulk, plain_text, samples, text_tables
+from cbdsbl.formats.text import plain_text, samples, text_tables
 from cbdsbl.formats.text.matrix_csv import read_matrix
 from cbdsbl.formats.text.tables import Hints
 
@@ -264,6 +264,15 @@ def test_a_sheet_of_notes_is_passed_over(tmp_path):
     assert "sheet Data" in recording.notes[0]
 
 
+@pytest.mark.parametrize("cell", ["-nan(ind)", "nan(snan)", "NaN()"])
+def test_a_nan_as_c_prints_it_is_a_gap_with_either_parser(tmp_path, monkeypatch, cell):
+    (tmp_path / "r.csv").write_text("a,b\n" + "1.5,2\n" * 1500 + f"3,{cell}\n" + "1.5,2\n" * 3000)
+    for bulk_bytes in (0, 2**30):
+        monkeypatch.setattr(text_tables, "BULK_BYTES", bulk_bytes)
+        table = text_tables.read_text_table(tmp_path / "r.csv", Hints())
+        assert not table.text and np.argwhere(np.isnan(table.samples)).tolist() == [[1500, 1]]
+
+
 SPOILS = ["", "# paused", "#{row}", "{names}", "{row:.22}", "{row}{row}", "Restarted", "{blank}"]
 
 
@@ -279,6 +288,7 @@ SPOILS = ["", "# paused", "#{row}", "{names}", "{row:.22}", "{row}{row}", "Resta
     ],
 )
 def test_the_compiled_parser_reads_as_the_plain_one(tmp_path, monkeypatch, names, row):
+    bulk = pytest.importorskip("cbdsbl.formats.text.bulk")
     rng, path = np.random.default_rng(0), tmp_path / "r.csv"
     rows = lines(row + "\f").split("\f\n")[:-1] * 15
     for at in rng.choice(range(60, len(rows)), 20):

@@ -3,10 +3,7 @@
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.errors import MalformedError, SetupError
 from cbdsbl.protocol.addresses import dialable
-from cbdsbl.protocol.messages import (
-    Register,
-    RunConfig,
-)
+from cbdsbl.protocol.messages import Register, RunConfig
 from cbdsbl.recovery.methods import METHODS
 
 

@@ -61,6 +61,14 @@ class Plan:
     def _bridges_by_node(self) -> dict[str, list[str]]:
         return bridges_by_node({site: self.members[site] for site in self.bridges + self.standby})
 
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        return {site: number for number, site in enumerate(self.nodes)}
+
+    @cached_property
+    def standby_set(self) -> frozenset[str]:
+        return frozenset(self.standby)
+
     @property
     def links(self) -> int:
         """How many working node–bridge links join different sites."""

@@ -13,6 +13,11 @@ _DUPLICATE_AFTER = 6 * REGISTER_EVERY
 _MOST_RIVALS = 8
 
 
+def patience(peer_timeout: float) -> float:
+    """Seconds of silence after which the coordinator takes an agent as lost."""
+    return max(peer_timeout, 10 * REGISTER_EVERY)
+
+
 class Claim(Enum):
     HOLDER = auto()
     PENDING = auto()  # a restart or a duplicate: it is too early to tell

@@ -27,7 +27,7 @@ def build_report(
     agents = machine.overview(machine.ended).agents
     # A served network outlives its coordinator, so a node that is still at work is not lost.
     at_work = {a.site for a in agents if a.role == "node" and a.state in ("running", "isolated")}
-    for site in machine.sites:
+    for site in machine.membership.sites:
         entry = machine.registry.get(("node", site))
         latest = entry.latest if entry else None
         if latest and machine.settings.serve and site in at_work:

@@ -1,7 +1,6 @@
 """The coordinator on a real socket, and the folder that it fills."""
 
 import asyncio
-import logging
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -9,10 +8,10 @@ from pathlib import Path
 
 import networkx as nx
 
-from cbdsbl.coordinator.elastic import ElasticCoordinator, coordinator_for
+from cbdsbl.coordinator.factory import coordinator_for
 from cbdsbl.coordinator.report import Report, build_report, note_truth
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.errors import InputError, SetupError
+from cbdsbl.errors import InputError, SetupError, log
 from cbdsbl.formats.results.files import NodeResult, read_result
 from cbdsbl.formats.storage import make_folder, write_atomically, write_json
 from cbdsbl.protocol.addresses import parse_address
@@ -20,8 +19,6 @@ from cbdsbl.protocol.driver import Driver, opened_links
 from cbdsbl.protocol.keys import Security
 from cbdsbl.protocol.messages import Overview
 from cbdsbl.recovery.arrays import Array
-
-log = logging.getLogger("cbdsbl")
 
 
 class Coordinator:
@@ -69,7 +66,6 @@ class Coordinator:
         """Plan for the topology and keys that `read` gives. If they are bad, the plan stands."""
 
         def take(now: float) -> None:
-            assert isinstance(self.machine, ElasticCoordinator)
             try:
                 graph, security = read()
                 bundle = security.bundle
@@ -78,7 +74,7 @@ class Coordinator:
                         "The bundle has another key for the coordinator itself, which no site "
                         "knows. Put the old one back, and use `cbdsbl keys --update`."
                     )
-                self.machine.reload(graph, bundle.sites if bundle else None, now)
+                self.machine.membership.reload(graph, bundle.sites if bundle else None, now)
             except (InputError, SetupError) as error:
                 log.error("The coordinator keeps its plan and keys. %s", error)
             else:
@@ -101,7 +97,10 @@ class Coordinator:
                 log.warning("%s", error)
             else:
                 write_atomically(self.out / f"{site}.npz", payload)
-        if self._plan_written != self.machine.run and self.machine.all_assigned:
+        if (
+            self.machine.run not in (0, self._plan_written)
+            and self.machine.membership.all_assigned()
+        ):
             self._write_plan()
 
     def _write_plan(self) -> None:
@@ -113,7 +112,7 @@ class Coordinator:
     def _results(self) -> dict[str, NodeResult]:
         """This run's files, also those that a node or an earlier coordinator put there."""
         results = {}
-        for site in self.machine.sites:
+        for site in self.machine.membership.sites:
             with suppress(InputError):
                 result = read_result(self.out / f"{site}.npz")
                 if result.run in self.machine.runs:

@@ -18,6 +18,11 @@ def pause_for_budget(size: int, config: RunConfig) -> float:
     return (size + _NEXT_IN_BYTES) / (_BUDGET_SHARE * config.link_budget)
 
 
+def longest_idle_pause(size: int, config: RunConfig) -> float:
+    """Seconds for which an idle agent of this run may send no message of this size."""
+    return max(IDLE_PAUSE, pause_for_budget(size, config)) if config.tracking else 0.0
+
+
 class Keepalive:
     """A message at a fixed interval."""
 

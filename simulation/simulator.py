@@ -12,7 +12,7 @@ from cbdsbl.agents.base import DEFAULT_WAIT
 from cbdsbl.agents.bridge.machine import BridgeMachine
 from cbdsbl.agents.feeds.data_file import DataFileFeed
 from cbdsbl.agents.node.machine import NodeMachine
-from cbdsbl.coordinator.elastic import coordinator_for
+from cbdsbl.coordinator.factory import coordinator_for
 from cbdsbl.coordinator.machine import CoordinatorMachine
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.report import Report, build_report, report_from_results

@@ -16,7 +16,6 @@ from typing import Any
 import networkx as nx
 
 from cbdsbl.agents.base import Agent
-from cbdsbl.coordinator.elastic import ElasticCoordinator
 from cbdsbl.coordinator.settings import MODES, Settings
 from cbdsbl.problems.problem import Problem
 from cbdsbl.simulation.network import HUB, LinkFaults, Name
@@ -80,8 +79,8 @@ class Served(LiveSimulation):
     def edit_topology(self, sites: Collection[str]) -> None:
         """As an operator's edit and SIGHUP. A coordinator that is down reads it when it is back."""
         self._graph = self.problem.graph.subgraph(sites)
-        if isinstance(coordinator := self.network.machines.get(HUB), ElasticCoordinator):
-            coordinator.reload(self._graph, None, self.network.now)
+        if HUB in self.network.machines:
+            self.coordinator.membership.reload(self._graph, None, self.network.now)
             self.network.step(HUB)
 
     def _inject(self, fault: Fault) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from cbdsbl.agents.node.machine import NodeMachine
+from cbdsbl.coordinator.factory import coordinator_for
 from cbdsbl.coordinator.graphs import make_graph
-from cbdsbl.coordinator.machine import CoordinatorMachine
 from cbdsbl.coordinator.plan import make_plan
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.errors import InputError, SetupError
@@ -192,7 +192,7 @@ def test_a_coordinator_without_masked_does_not_pick_up_a_masked_run():
     scene = Scene("complete", masked=True)
     under_way = next(m for a, _, m in sent(scene.traffic, Register) if a[0] == "node" and m.run)
     for masked, answer in ((True, RegisterReply), (False, Refusal)):
-        hub = CoordinatorMachine(scene.problem.graph, Settings(masked=masked), 0, wait=10)
+        hub = coordinator_for(scene.problem.graph, Settings(masked=masked), 0, wait=10)
         hub.tick(0)
         hub.handle(Caller(b"", None), under_way, 0)
         assert isinstance(decode(hub.outbox[0][1]), answer)

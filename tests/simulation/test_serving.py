@@ -118,9 +118,11 @@ def test_a_bad_topology_leaves_the_plan():
     run.pass_time(2.5)
     before = run.coordinator.run
     with pytest.raises(InputError, match="disconnected"):
-        run.coordinator.reload(nx.Graph([("0", "1"), ("2", "3")]), None, run.network.now)
+        run.coordinator.membership.reload(nx.Graph([("0", "1"), ("2", "3")]), None, run.network.now)
     with pytest.raises(InputError, match="no key for 4"):
-        run.coordinator.reload(run.problem.graph, dict.fromkeys("0123", "key"), run.network.now)
+        run.coordinator.membership.reload(
+            run.problem.graph, dict.fromkeys("0123", "key"), run.network.now
+        )
     run.edit_topology("01234")
     run.pass_time(2)
     assert run.coordinator.run == before and last(run, "0").nodes == 5

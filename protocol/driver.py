@@ -9,6 +9,7 @@ from functools import partial
 from typing import TypeVarTuple
 
 from cbdsbl.errors import SetupError
+from cbdsbl.protocol.handshakes import SAME_KEYS
 from cbdsbl.protocol.keys import Security
 from cbdsbl.protocol.links import Links
 from cbdsbl.protocol.loop import in_background
@@ -124,9 +125,8 @@ class Driver:
         if self._links.refused_by(COORDINATOR) and self.machine.phase is Phase.JOINING:
             raise SetupError(
                 f"The coordinator at {self._dialled[COORDINATOR]} turned {self.machine.name} away: "
-                "its keys are missing or do not match. Give both sides their bundles from one "
-                "`cbdsbl keys` run, with --keys. After `cbdsbl keys --update`, send the "
-                "coordinator SIGHUP first."
+                f"its keys are missing or do not match. {SAME_KEYS}. After `cbdsbl keys --update`, "
+                "send the coordinator SIGHUP first."
             )
         self.machine.tick(now)
 

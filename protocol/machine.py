@@ -1,16 +1,13 @@
 """The shape of every participant: bytes and the time go in, bytes come out, and no I/O is done."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
-from cbdsbl.errors import MalformedError
+from cbdsbl.errors import MalformedError, log
 from cbdsbl.protocol.codec import decode, encode
 from cbdsbl.protocol.messages import Message
-
-log = logging.getLogger("cbdsbl")
 
 REGISTER_EVERY = 0.5  # seconds
 _LOG_EVERY = 5.0

@@ -4,7 +4,7 @@ import os
 import sys
 from contextlib import suppress
 
-from cbdsbl.protocol.machine import log
+from cbdsbl.errors import log
 
 REMEDY = "Raise it with `ulimit -n`, or with LimitNOFILE= in a systemd unit."
 _BESIDES = 48  # the loop, ZeroMQ's threads, data files, a broker

@@ -1,7 +1,5 @@
 """An assessment as one self-contained HTML page."""
 
-import base64
-import io
 from importlib.resources import files
 from typing import Any
 
@@ -14,7 +12,7 @@ from cbdsbl.assessment.comparison import Assessment
 from cbdsbl.assessment.methods import methods_for
 from cbdsbl.assessment.table import table_of
 from cbdsbl.errors import printable
-from cbdsbl.report.style import AMBER, BLUE, GREY, INK, RED, STYLE
+from cbdsbl.report.style import AMBER, BLUE, GREY, INK, RED, STYLE, image_uri
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "network": {"color": BLUE, "marker": "o"},
@@ -50,7 +48,7 @@ def render(found: Assessment, name: str, commands: list[str]) -> str:
 
 
 def _plot(found: Assessment, rows: list[dict[str, Any]], key: str) -> str:
-    """Error against m or bytes, as an SVG in base64. All plots share one scale of error."""
+    """Error against m or bytes. All plots share one scale of error."""
     figure = Figure(figsize=(4.4, 3.5))
     axes = figure.subplots()
     shown = [row for row in rows if row[key]]  # a logarithmic axis has no place for 0 bytes
@@ -73,6 +71,4 @@ def _plot(found: Assessment, rows: list[dict[str, Any]], key: str) -> str:
         axes.set_xlabel("Traffic for the whole recording (none if alone)")
     axes.grid(alpha=0.25)
     figure.legend(loc="outside upper center", ncols=3)
-    drawing = io.BytesIO()
-    figure.savefig(drawing, format="svg", metadata={"Date": None})
-    return base64.b64encode(drawing.getvalue()).decode()
+    return image_uri(figure)

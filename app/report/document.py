@@ -1,8 +1,6 @@
 """The page's content. Figures are images, so nothing in them can act on the document."""
 
-import io
 import warnings
-from base64 import b64encode
 from collections import Counter
 from importlib.resources import files
 from typing import Any
@@ -14,7 +12,7 @@ from matplotlib.figure import Figure
 from cbdsbl.errors import listed
 from cbdsbl.report import figures, frames
 from cbdsbl.report.record import Record
-from cbdsbl.report.style import STYLE, short
+from cbdsbl.report.style import STYLE, image_uri, short
 from cbdsbl.report.traffic import compare_traffic
 from cbdsbl.report.verdict import WITHOUT_RESULT, Account, frames_of, has_failed, judge, sizes_of
 
@@ -93,16 +91,10 @@ def _facts(record: Record) -> dict[str, str]:
 def _section(title: str, figure: Figure | None, caption: str) -> dict[str, str]:
     section = {"title": title, "caption": caption}
     if figure is not None:
-        section["wide"] = _image(figure)
+        section["wide"] = image_uri(figure)
         figure.set_figwidth(_PHONE_WIDTH)
-        section["narrow"] = _image(figure)
+        section["narrow"] = image_uri(figure)
     return section
-
-
-def _image(figure: Figure) -> str:
-    svg = io.BytesIO()
-    figure.savefig(svg, format="svg", dpi=130, metadata={"Date": None})
-    return f"data:image/svg+xml;base64,{b64encode(svg.getvalue()).decode()}"
 
 
 def _tone(node: Account) -> str:

@@ -70,7 +70,8 @@ def signals(record: Record) -> Captioned:
     kind, table = next(iter(_frame_errors(record).items()), ("", None))
     if table is None:
         names, caption = ("First", "Middle", "Last"), "No error is known by which to rank frames."
-        table = _table([np.where(solved_frames(r), 0, np.nan) for r in _results(record)])
+        solved = [solved_frames(record.results[site]) for site in record.solved]
+        table = _table([np.where(frames, 0, np.nan) for frames in solved])
     else:
         names, caption = ("Best", "Median", "Worst"), f"Of all nodes' frames, by {kind} error."
     ranked = np.argsort(table, axis=None, kind="stable")[: np.isfinite(table).sum()]
@@ -91,10 +92,6 @@ def signals(record: Record) -> Captioned:
         axes.set(title=" · ".join(facts), ylabel=f"|{name}|" if np.iscomplexobj(values) else name)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
     return figure, caption
-
-
-def _results(record: Record) -> list[NodeResult]:
-    return [record.results[site] for site in record.solved]
 
 
 def _frame_errors(record: Record) -> dict[str, Array]:

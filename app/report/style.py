@@ -1,9 +1,12 @@
 """What the figures share: colours, type, and lines of bounded size."""
 
+import io
+from base64 import b64encode
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from cbdsbl.errors import printable
 from cbdsbl.formats.storage import Array
@@ -34,6 +37,12 @@ def short(text: object, most: int = 24) -> str:
     """Printable, and cut in the middle, since ids tend to differ at their ends."""
     plain = printable(str(text))
     return plain if len(plain) <= most else f"{plain[: most // 2]}…{plain[1 - most // 2 :]}"
+
+
+def image_uri(figure: Figure) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", dpi=130, metadata={"Date": None})
+    return f"data:image/svg+xml;base64,{b64encode(svg.getvalue()).decode()}"
 
 
 def peaks(values: Array) -> Array:

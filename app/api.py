@@ -17,7 +17,7 @@ from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings, check_agreement
 from cbdsbl.deploy.launcher import run_folder
 from cbdsbl.errors import InputError, UnreachableError, check_option_names, listed
-from cbdsbl.formats.ids import check_id
+from cbdsbl.formats.ids import as_spelt, check_id
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.problem.node_data import NodeData, check_node_data
 from cbdsbl.formats.results.files import NodeResult, read_results
@@ -101,7 +101,7 @@ class Solution:
     is the frame.
 
     Attributes:
-        sites: The nodes' ids. A node that was lost is left out.
+        sites: The nodes' ids, spelt as in `y`. A node that was lost is left out.
         x: The recovered signals, L×n or L×n×T, each in its node's own units.
         support: L×n, true at the indices that carry signal.
         gamma: L×n, each node's copy of the shared prior variances, on the network's common scale.
@@ -175,7 +175,7 @@ def solve_centralized(
     fits = {site: fit_of(poor) for site, poor in zip(nodes, found.poor[:, 0], strict=True)}
     warn_of_poor_fit(fits)
     return Solution(
-        sites=list(nodes),
+        sites=list(_spellings(y, nodes).values()),
         x=found.x.reshape(len(nodes), *next(iter(nodes.values())).x_shape),
         support=found.support,
         gamma=found.gamma,
@@ -221,7 +221,7 @@ def simulate(
     problem = _problem(phi, y, noise_var, topology, frames)
     settings = fit_settings(problem, asked)
     results, report, _ = Simulation(problem.graph, problem.nodes, settings).run()
-    return _solution(list(problem.nodes), results, report)
+    return _solution(_spellings(y, problem.nodes), results, report)
 
 
 def run_cluster(
@@ -254,7 +254,7 @@ def run_cluster(
         folder = Path(scratch)
         write_problem(folder, *problem)
         report = run_blocking(run_folder(folder, folder / "out", settings))
-        return _solution(list(problem.nodes), read_results(folder / "out"), report)
+        return _solution(_spellings(y, problem.nodes), read_results(folder / "out"), report)
 
 
 def _settings(
@@ -274,6 +274,12 @@ def _by_site(values: Any, name: str) -> dict[str, Any]:
     if not pairs or len(by_site) < len(pairs):
         raise InputError(f"{name} must hold one entry per node: a list, an array or a dict by id.")
     return by_site
+
+
+def _spellings(y: PerNode, sites: Iterable[str]) -> dict[str, str]:
+    """Each id with its accents as the caller wrote them, so that the caller can look it up."""
+    given = {check_id(site): as_spelt(site) for site in y} if isinstance(y, Mapping) else {}
+    return {site: given.get(site, site) for site in sites}
 
 
 def _nodes(phi: PerNode, y: PerNode, noise_var: Noise, frames: bool = False) -> dict[str, NodeData]:
@@ -318,7 +324,7 @@ def _problem(
 
 
 def _solution(
-    sites: list[str], results: Mapping[str, NodeResult], report: Mapping[str, Any]
+    sites: Mapping[str, str], results: Mapping[str, NodeResult], report: Mapping[str, Any]
 ) -> Solution:
     present = [site for site in sites if site in results]
     if not present:
@@ -333,4 +339,4 @@ def _solution(
     totals = {
         key: report[key] for key in ("status", "converged", "iterations", "exchanges", "bytes")
     }
-    return Solution(present, **arrays, **totals)
+    return Solution([sites[site] for site in present], **arrays, **totals)

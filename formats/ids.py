@@ -16,10 +16,14 @@ def composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def check_id(site: object) -> str:
+def as_spelt(site: object) -> str:
     """The id as text; 1, 1.0 and "1" are the same id."""
-    text = str(int(site) if isinstance(site, float) and site.is_integer() else site).strip()
-    text = composed(text)
+    return str(int(site) if isinstance(site, float) and site.is_integer() else site).strip()
+
+
+def check_id(site: object) -> str:
+    """The id as it travels and names files."""
+    text = composed(as_spelt(site))
     unusable = not text.isprintable() or "/" in text or "\\" in text or text.startswith(".")
     if os.name == "nt":  # where C:x is on another drive
         unusable = unusable or ":" in text or bool(_RESERVED.fullmatch(text))

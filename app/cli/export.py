@@ -21,6 +21,10 @@ def export(
         bool, flag("--coefficients", "Write x even where the signal is known.")
     ] = False,
     decimal_comma: Annotated[bool, flag("--decimal-comma", "Write CSV as 1,5;2,5.")] = False,
+    no_time: Annotated[bool, flag("--no-time", "Leave out the recording's times.")] = False,
+    by_id: Annotated[
+        bool, flag("--by-id", "Order the channels by id, not as in the recording.")
+    ] = False,
     overwrite: Annotated[bool, flag("--overwrite", "Replace the file.")] = False,
 ) -> None:
     """Write the recovered signals as one table, with a column per channel."""
@@ -29,7 +33,7 @@ def export(
         raise InputError(f"--out {out} names no known format. End it in .csv or .mat.")
     if os.path.lexists(out) and not overwrite:
         raise InputError(f"{out} already exists. Choose another --out, or pass --overwrite.")
-    table = tabulate(_latest_run(folder), coefficients)
+    table = tabulate(_latest_run(folder), coefficients, timed=not no_time, by_id=by_id)
     write_atomically(out, as_mat(table) if suffix == ".mat" else as_csv(table, decimal_comma))
     for site, statuses in zip(table.ids, table.status.T, strict=True):
         counts = Counter(status for status in statuses if status != "complete")

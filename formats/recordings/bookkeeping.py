@@ -20,6 +20,13 @@ _COUNTER = re.compile(
     r"(?<![a-z])(id|entry|rec(ord)?|rn|seq(uence)?|count(er)?|cnt|packet|frame|fcnt|scan|line|step"
     r"|sample|row|n|no|nr|num(ber)?)\W*$"
 )
+# What a meter counts. At a steady rate it rises just as an index does.
+_METERED = re.compile(
+    r"(?<![a-z])((im)?pulses?|tips|clicks|revs|revolutions|rotations|turns|events|hits"
+    r"|visitors|people|vehicles|cars|odometer|distance|energy|consumption|rain(fall)?|volume|water"
+    r"|gas|k?wh|lit(re|er)s?|gallons?|total)(?![a-z])"
+)
+_NUMBERING = re.compile(r"(?<![a-z])(id|no|nr|num(ber)?|seq(uence)?)\W*$")
 _IDENTIFIER = re.compile(r"(?<![a-z])(id|sta|stn|station|site|serial|device)(?![a-z])")
 _LOOKED_AT = 4096  # values, which show most signals to be no clock
 # Each field's plain names, its short ones, and its range.
@@ -110,6 +117,8 @@ def _counts_time(values: Array, name: str, first: bool) -> str | None:
         return TIME  # seconds since 1970, or 20140101000000
     if _SHORT_CLOCK.fullmatch(name) and (even or _is_short_clock(name, first, steps)):
         return TIME
+    if not first and _METERED.search(name) and not _NUMBERING.search(name):
+        return None
     whole = not (values[:_LOOKED_AT] % 1).any()
     if whole and _COUNTER.search(name) and (even or (steps == -1).all() or _skips(steps, name)):
         return TIME

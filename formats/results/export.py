@@ -33,8 +33,14 @@ class Table:
     utc: bool
 
 
-def tabulate(results: Mapping[str, NodeResult], coefficients: bool = False) -> Table:
-    places = {site: result.recording_column for site, result in results.items()}
+def tabulate(
+    results: Mapping[str, NodeResult],
+    coefficients: bool = False,
+    *,
+    timed: bool = True,
+    by_id: bool = False,
+) -> Table:
+    places = {site: None if by_id else each.recording_column for site, each in results.items()}
     ids = sorted(in_order(results), key=lambda site: (places[site] is None, places[site] or 0))
     ordered = [results[site] for site in ids]
     as_signal = not coefficients and all(result.signal is not None for result in ordered)
@@ -64,7 +70,7 @@ def tabulate(results: Mapping[str, NodeResult], coefficients: bool = False) -> T
     quantity = "signal" if as_signal else "x"
     missing[fit == UNJUDGED] = np.nan
     unit = "snapshot" if snapshots else "frame"
-    times, utc = _times(ordered, values[0].shape) if as_signal else (None, False)
+    times, utc = _times(ordered, values[0].shape) if as_signal and timed else (None, False)
     return Table(quantity, unit, ids, names, values, status, error_db, fit, missing, times, utc)
 
 

@@ -19,6 +19,10 @@ _STEADY = 3  # payloads
 _REPEAT_AFTER = 3600.0
 
 
+class UntimedError(InputError):
+    """A line of a file holds no time."""
+
+
 def time_zone(name: str) -> tzinfo:
     from zoneinfo import ZoneInfo
 
@@ -59,7 +63,7 @@ class Clock:
     def arrival(self, payload: bytes, row: int | None = None) -> Fraction:
         now = arrival_of(payload)
         if math.isnan(now):
-            raise InputError(
+            raise UntimedError(
                 "It has no time, and a file keeps no time of arrival. Add times and name them "
                 "with --time-field, or send the readings as they are made."
             )

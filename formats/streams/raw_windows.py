@@ -22,6 +22,7 @@ class RawWindows(Windows):
     def __init__(self, parse: Parse, n: int, window: float, lateness: float, warn: Warn) -> None:
         super().__init__(parse, n, window, lateness, warn)
         self._full, self._witnesses = math.inf, 1
+        self._most_untimed = 0  # readings of one moment are no signal
         self._lead = max(self._slot, self._lateness / 2)  # readings may be many slots apart
         self._latest: Placed | None = None  # that was given out, with a value
         self._arrival = 0.0  # of the latest payload

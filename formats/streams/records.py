@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
-from cbdsbl.errors import InputError, listed
+from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.streams.clocks import Clock
 from cbdsbl.formats.streams.payloads import as_text, as_timestamp, parse_json, topic_of
 from cbdsbl.formats.streams.readings import Reading, as_label, exact, measurement
+from cbdsbl.formats.streams.tag_trial import TagTrial
 
 Split = Callable[[bytes], Iterable[Any]]  # into records, with an InputError for each bad one
 
@@ -45,17 +46,16 @@ class RecordReadings:
     index_field: str | None = None
     name_field: str = "name"
     rows: dict[str, int | None] | None = None  # by name; readings of other names are ignored
-    where: dict[str, str] = field(default_factory=dict)  # by path; "*" is any value
+    where: dict[str, str] = field(default_factory=dict)  # by path; "*" is any value, or any path
+    trial: TagTrial | None = None
     _series: dict[int | None, dict[str, str]] = field(default_factory=dict)  # labels, by row
 
     def __call__(self, payload: bytes) -> Iterator[Reading | InputError]:
         stamped = []
-        for record in self.split(payload):
+        for record in self._records(payload):
             try:
                 if isinstance(record, InputError):
                     raise record
-                if isinstance(record, dict) and (topic := topic_of(payload)):
-                    record.setdefault("topic", topic)
                 if (picked := self._pick(record)) is None:
                     continue
                 value, row = picked
@@ -71,18 +71,54 @@ class RecordReadings:
         times: list[Fraction] = self.clock.place([each.time for each in stamped], payload)
         yield from (each._replace(time=time) for each, time in zip(stamped, times, strict=True))
 
+    def _records(self, payload: bytes) -> Iterator[Any]:
+        for record in self.split(payload):
+            if isinstance(record, dict) and (topic := topic_of(payload)):
+                record.setdefault("topic", topic)
+            if self.trial and not self.trial.over:
+                yield from self._through_trial(record, self.trial)
+            else:
+                yield record
+
+    def _through_trial(self, record: Any, trial: TagTrial) -> list[Any]:
+        path = self.time_field or "timestamp"
+        try:
+            if not self._is_wanted(record):
+                return []
+            time = self.clock.read(field_at(record, path, "--time-field"), path)
+        except InputError:  # reported when the record is read
+            return [record]
+        labels = self._labels(record, "")
+        tags = {key: labels[key] for key in labels if key == "topic" or key.startswith("tags.")}
+        released = trial.add(record, tags, time)
+        if not released:
+            self.clock.say_once(
+                "The first readings differ in their tags or topic, and wait until a window shows "
+                "whether they are one series. Choose one with --where PATH=VALUE, or take all as "
+                "one with --where '*=*'"
+            )
+        if trial.varying:
+            self.where |= dict.fromkeys(trial.varying, "*")
+            log.warning(
+                "Took the readings as one series: each has its own %s", listed(trial.varying)
+            )
+        return released
+
+    def _name(self, record: Any) -> str:
+        nameless = isinstance(record, dict) and "name" not in record and "topic" in record
+        path = "topic" if nameless and self.name_field == "name" else self.name_field
+        return as_label(field_at(record, path, "--name-field"))
+
+    def _is_wanted(self, record: Any) -> bool:
+        if not all(_holds(record, path, wanted) for path, wanted in self.where.items()):
+            return False
+        return not self.rows or self._name(record) in self.rows
+
     def _pick(self, record: Any) -> tuple[float, int | None] | None:
         """The value and its row, unless the record is of another series."""
-        if not all(_holds(record, path, wanted) for path, wanted in self.where.items()):
+        if not self._is_wanted(record):
             return None
-        row = None
-        if self.rows:
-            nameless = isinstance(record, dict) and "name" not in record and "topic" in record
-            path = "topic" if nameless and self.name_field == "name" else self.name_field
-            name = as_label(field_at(record, path, "--name-field"))
-            if name not in self.rows:
-                return None
-            row = self.rows[name]
+        row = self.rows[self._name(record)] if self.rows else None
         if self.index_field:
             index = exact(field_at(record, self.index_field, "--index-field"), self.index_field)
             if index.denominator != 1:
@@ -107,19 +143,21 @@ class RecordReadings:
                 )
         return self.time_field
 
-    def _keep_to_one_series(self, record: Any, unit: str, row: int | None) -> None:
+    def _labels(self, record: Any, unit: str) -> dict[str, str]:
         found = {_WRITTEN_UNIT: unit}
-        if isinstance(record, dict):
+        if isinstance(record, dict) and "*" not in self.where:
             found |= {key: record[key] for key in _LABELS + _UNITS if key in record}
             if isinstance(tags := record.get("tags"), dict):
                 found |= {f"tags.{key}": tag for key, tag in tags.items()}
         free = *self.where, self.value_field, self.time_field
-        labels = {
+        return {
             path: as_label(label)
             for path, label in found.items()
             if path not in free and isinstance(label, str | int) and label != ""
         }
-        first = self._series.setdefault(row, {})
+
+    def _keep_to_one_series(self, record: Any, unit: str, row: int | None) -> None:
+        labels, first = self._labels(record, unit), self._series.setdefault(row, {})
         for path, label in labels.items():
             if first.get(path, label) != label:
                 raise InputError(self._two_series(path, first[path][:80], label[:80]))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.errors import InputError, log
-from cbdsbl.formats.streams.payloads import Frame, Timestamp
+from cbdsbl.formats.streams.clocks import UntimedError
+from cbdsbl.formats.streams.payloads import Frame, Received, Timestamp
 from cbdsbl.formats.streams.readings import Reading, exact
 
 Parse = Callable[[bytes], Iterable[Reading | InputError]]
@@ -18,6 +19,7 @@ Warn = Callable[[str, float], None]  # given a message and the time
 
 MOST_OPEN = 256  # frames
 MOST_DOUBTED = 16  # frames
+_MOST_UNTIMED = 10_000  # payloads
 _FRAMES_TO_BELIEVE = 3  # a jump in time
 _ROUNDING = Fraction(1, 10**6)  # seconds; a double holds today's Unix time to about 2e-7
 _DAY = 86_400
@@ -56,16 +58,44 @@ class Windows:
         self._caller_was_busy = False
         self._fed = 0  # payloads
         self._fed_before: dict[int, int] = {}  # each open or doubted frame's first reading
+        # A file's SenML packs with no time. Stamped now, they would make all timed ones late.
+        self._untimed: list[bytes] = []
+        self._most_untimed = _MOST_UNTIMED
 
     @property
     def held(self) -> int:
-        return self._fed - min(self._fed_before.values(), default=self._fed)
+        return len(self._untimed) or self._fed - min(self._fed_before.values(), default=self._fed)
 
     def feed(self, payload: bytes, now: float) -> list[Frame]:
         self._tick(now)
         self._fed += 1
+        try:
+            readings = list(self._parse(payload))
+        except UntimedError:
+            if len(self._untimed) >= self._most_untimed:
+                raise
+            self._untimed.append(payload)
+            return []
+        if readings:
+            self._most_untimed = 0
+            while self._untimed:
+                self._untimed.pop()
+                self._drop("unreadable", "It has no time, and others in the file have. Add one.")
+        self._take_payload(readings)
+        return self._hand_over()
+
+    def expire(self, now: float) -> list[Frame]:
+        if now == math.inf:
+            self._finish()
+        else:
+            self._tick(now)
+            if self._reached is not None:
+                self._close(self._reached + self._silence())
+        return self._hand_over()
+
+    def _take_payload(self, readings: Iterable[Reading | InputError]) -> None:
         placed, faults = [], []
-        for reading in self._parse(payload):
+        for reading in readings:
             outcome = self._place(reading) if isinstance(reading, Reading) else reading
             if isinstance(outcome, InputError):
                 faults.append(outcome)
@@ -77,16 +107,6 @@ class Windows:
         for fault in faults:
             self._drop("unreadable", str(fault))
         self._take_all(placed)
-        return self._hand_over()
-
-    def expire(self, now: float) -> list[Frame]:
-        if now == math.inf:
-            self._finish()
-        else:
-            self._tick(now)
-            if self._reached is not None:
-                self._close(self._reached + self._silence())
-        return self._hand_over()
 
     def _tick(self, now: float) -> None:
         # While the caller waited to queue our frames, the source was held up, not silent.
@@ -207,7 +227,18 @@ class Windows:
         first = min(readings, key=lambda each: each.time)
         self._due.append(Frame(number, y, first.stamp))
 
+    def _take_untimed(self) -> None:
+        log.warning("The file's readings have no times, so they all count as made now")
+        untimed, self._untimed, now = self._untimed, [], time.time()
+        for payload in untimed:
+            try:
+                self._take_payload(self._parse(Received(payload, now)))
+            except InputError as error:
+                self._drop("unreadable", str(error))
+
     def _finish(self) -> None:
+        if self._untimed:
+            self._take_untimed()
         while self._credible():
             self._believe()
         self._forget(list(self._doubted))

@@ -16,6 +16,7 @@ from cbdsbl.formats.streams.raw_windows import RawWindows
 from cbdsbl.formats.streams.readings import exact, rows_by_name
 from cbdsbl.formats.streams.records import ARRIVAL, RecordReadings, json_records, number_records
 from cbdsbl.formats.streams.senml import SenmlReadings
+from cbdsbl.formats.streams.tag_trial import TagTrial
 from cbdsbl.formats.streams.timed_frames import TimedFrames
 from cbdsbl.formats.streams.uptime import Uptime
 from cbdsbl.formats.streams.windows import Parse, Windows
@@ -105,7 +106,10 @@ def payload_options(
         clock = _clock(given, window / m if by_slot else window, wait, exact(window, "window"))
         if payload == Payload.frame:
             return TimedFrames(window, clock, time_field or "timestamp")
-        return Windows(_parser(payload, rows, given, clock), m, window, wait, Throttle().warn)
+        trial = TagTrial(m, window / m) if by_slot and not uptime else None
+        return Windows(
+            _parser(payload, rows, given, clock, trial), m, window, wait, Throttle().warn
+        )
 
     def make_raw(n: int) -> Decoder:
         parse = _parser(payload, rows, given, _clock(given, window / n, wait, Fraction(0)))
@@ -144,7 +148,11 @@ def _clock(given: dict[str, Any], slot: float, lateness: float, step: Fraction) 
 
 
 def _parser(
-    payload: Payload, rows: dict[str, int | None], given: dict[str, Any], clock: Clock
+    payload: Payload,
+    rows: dict[str, int | None],
+    given: dict[str, Any],
+    clock: Clock,
+    trial: TagTrial | None = None,
 ) -> Parse:
     if payload == Payload.senml:
         return SenmlReadings(clock, rows)
@@ -157,7 +165,7 @@ def _parser(
         raise InputError("--where needs a path and a value, as in --where tags.host=pi.")
     where = dict(each.split("=", 1) for each in given.get("where", []))
     if payload == Payload.json:
-        return RecordReadings(json_records, clock, rows=rows, where=where, **fields)
+        return RecordReadings(json_records, clock, rows=rows, where=where, trial=trial, **fields)
     fields.setdefault("value_field", "value")
     for name, path in fields.items():  # a bare key is a field's
         if path not in ("name", "timestamp", ARRIVAL) and not path.startswith(("fields.", "tags.")):

@@ -11,7 +11,7 @@ from cbdsbl.cli.keys import keys
 from cbdsbl.errors import InputError
 from cbdsbl.protocol.keys import bundle_path, read_bundle
 
-RELEASED = Path(__file__).parents[1] / "compatibility/version_1/test_only_keys"
+RELEASED = Path(__file__).parents[1] / "compatibility/stored/c16ab2d/test_only_keys"
 LINE = "0 1\n1 2\n2 3\n"
 
 

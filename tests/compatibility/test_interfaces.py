@@ -1,4 +1,4 @@
-"""Programs, command lines and messages written for the first release still work."""
+"""Programs, command lines and messages written for an earlier release still work."""
 
 import json
 import sys
@@ -8,8 +8,10 @@ import pytest
 
 from cbdsbl.protocol.codec import decode, encode
 from support.snapshots import describe_commands, describe_message
+from testbed.release import COMMITS
 
-HERE = Path(__file__).parent
+STORED = Path(__file__).parent / "stored"
+each_release = pytest.mark.parametrize("commit", COMMITS)
 # The names of kinds and fields are internal, and only their places travel.
 RENAMED = {
     "Up": "Offer", "Down": "Average", "Beat": "Heartbeat", "Call": "HeartbeatReply",
@@ -19,8 +21,8 @@ RENAMED = {
 }  # fmt: skip
 
 
-def stored(name):
-    return list(map(json.loads, (HERE / "version_1" / name).read_text().splitlines()))
+def stored(commit, name):
+    return list(map(json.loads, (STORED / commit / name).read_text().splitlines()))
 
 
 def assert_holds(now, then):
@@ -35,16 +37,18 @@ def assert_holds(now, then):
         assert now == then
 
 
-def test_a_program_that_uses_the_whole_api_runs(cluster):
-    command = sys.executable, "-P", HERE / "release_program.py", cluster.folder, cluster.address
+@each_release
+def test_a_program_that_uses_the_whole_api_runs(cluster, commit):
+    command = sys.executable, "-P", STORED / commit / "program.py", cluster.folder, cluster.address
     program = cluster.spawn(command)
     program.ends(0)
     assert "All of it works." in program.log
 
 
-def test_every_command_still_takes_its_flags_and_needs_no_more():
+@each_release
+def test_every_command_still_takes_its_flags_and_needs_no_more(commit):
     today = describe_commands()
-    for command, flags in stored("commands.jsonl"):
+    for command, flags in stored(commit, "commands.jsonl"):
         for flag, then in flags.items():
             now, where = today[command].get(flag), f"{command} {flag}"
             assert now and now.get("takes_value") == then.get("takes_value"), where
@@ -57,7 +61,14 @@ def test_every_command_still_takes_its_flags_and_needs_no_more():
         assert required[0] <= required[1], command
 
 
-@pytest.mark.parametrize("sent", stored("messages.jsonl"), ids=lambda sent: sent["kind"])
+@pytest.mark.parametrize(
+    "sent",
+    [
+        pytest.param(sent, id=f"{commit}-{sent['kind']}")
+        for commit in COMMITS
+        for sent in stored(commit, "messages.jsonl")
+    ],
+)
 def test_a_message_keeps_its_meaning_and_its_bytes(sent):
     message = decode(bytes.fromhex(sent["hex"]))
     assert type(message).__name__ == RENAMED.get(sent["kind"], sent["kind"])

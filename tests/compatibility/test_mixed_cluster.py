@@ -1,10 +1,10 @@
-"""The first release's agents in one cluster with today's, as during an upgrade."""
+"""Each release's agents in one cluster with today's, as during an upgrade."""
 
 import json
 import subprocess
-import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from cbdsbl.formats.results.files import read_results
@@ -13,36 +13,27 @@ from support.harness import ENVIRONMENT, cbdsbl, error_db, fusion_centre, make_p
 from testbed import release
 
 pytestmark = pytest.mark.needs_history
-KEYS = Path(__file__).parent / "version_1/test_only_keys"
-
-
-@pytest.fixture(scope="module")
-def old_environment(tmp_path_factory):
-    if not release.in_history():
-        pytest.skip(f"git has no commit {release.COMMIT} here")
-    folder = tmp_path_factory.mktemp("release")
-    environment = release.unpack(folder)
-    command = [sys.executable, "-P", "-c", "import cbdsbl; print(cbdsbl.__file__)"]
-    assert folder.name in subprocess.check_output(command, env=environment, text=True)
-    return environment
+STORED = Path(__file__).parent / "stored"
 
 
 @pytest.mark.parametrize(
-    ("old", "options"),
+    ("commit", "old", "options"),
     [
-        ("coordinator", "--method paper"),
-        ("coordinator, bridge 0, node 1", "--masked"),
-        ("bridge 0, bridge 1, node 0, node 1, node 2, node 3", ""),
-        ("bridge 1, node 0, node 2", "--masked"),
+        ("c16ab2d", "coordinator", "--method paper"),
+        ("c16ab2d", "coordinator, bridge 0, node 1", "--masked"),
+        ("c16ab2d", "bridge 0, bridge 1, node 0, node 1, node 2, node 3", ""),
+        ("c16ab2d", "bridge 1, node 0, node 2", "--masked"),
+        ("29cf3df", "coordinator, bridge 0, node 1", "--method paper"),
+        ("29cf3df", "bridge 1, node 0, node 2", "--masked"),
     ],
 )
-def test_old_and_new_agents_solve_together(cluster, old_environment, old, options):
+def test_old_and_new_agents_solve_together(cluster, environment_of, commit, old, options):
     problem = make_problem(cluster.problem, nodes=4, n=30, m=20, k=3, graph="complete", frames=3)
 
     def start(role, site, *extra):
         is_old = " ".join([role, *site]) in old.split(", ")
-        keys = bundle_path(KEYS, site[0] if site else None)
-        environment = old_environment if is_old else ENVIRONMENT
+        keys = bundle_path(STORED / commit / "test_only_keys", site[0] if site else None)
+        environment = environment_of(commit) if is_old else ENVIRONMENT
         getattr(cluster, role)(*site, "--keys", keys, *extra, env=environment)
 
     start("coordinator", [], "--bridges", "0,1", "--redundancy", 0, *options.split())
@@ -60,13 +51,48 @@ def test_old_and_new_agents_solve_together(cluster, old_environment, old, option
     assert all(list(result.nodes) == [4, 4, 4] for result in results.values())
     for site, account in report["nodes"].items():
         is_new = not {"coordinator", f"node {site}"} & set(old.split(", "))
-        assert account.get("fit") == ("good" if is_new else None)
+        assert account.get("fit") == ("good" if is_new or commit != "c16ab2d" else None)
     truth = [problem.truth[site] for site in "0123"]
     centre = error_db(fusion_centre(problem, "0123", method=report["method"]), truth)
     assert error_db([results[site].x for site in "0123"], truth) < min(centre + 1, -25)
 
 
-def test_the_old_status_reads_an_overview_with_links(cluster, old_environment):
+@pytest.mark.parametrize("old", ["coordinator, node 0", "bridge 0, node 1"])
+def test_old_and_new_agents_track_in_a_served_network(cluster, environment_of, old):
+    problem = make_problem(cluster.problem, nodes=2, n=30, m=20, k=3, graph="complete", frames=3)
+
+    def env(agent):
+        return environment_of("29cf3df") if agent in old.split(", ") else ENVIRONMENT
+
+    def estimates(site):
+        path = cluster.folder / f"{site}.jsonl"
+        lines = path.read_text().split("\n")[:-1] if path.exists() else []
+        return list(map(json.loads, lines))
+
+    settings = "--mode=track", "--serve", "--frame-timeout=60", "--bridges=0", "--redundancy=0"
+    cluster.coordinator(*settings, env=env("coordinator"))
+    cluster.bridge("0", env=env("bridge 0"))
+    nodes = {}
+    for site in "01":
+        ends = "--input=-", "--output", cluster.folder / f"{site}.jsonl"
+        nodes[site] = cluster.node(site, *ends, stdin=subprocess.PIPE, env=env(f"node {site}"))
+    query = "status", "--coordinator", cluster.address, "--wait=60", "--json"
+    until(lambda: json.loads(cbdsbl(*query).stdout)["agents"][-1]["working_with"] == ["0", "1"])
+    for frame in range(3):
+        for site, node in nodes.items():
+            y = np.ravel(problem.nodes[site].frames[frame]).tolist()
+            node.stdin.write(json.dumps({"frame": frame, "y": y}).encode() + b"\n")
+            node.stdin.flush()
+        until(lambda frame=frame: all(len(estimates(site)) > frame for site in nodes), "estimates")
+    for site in nodes:
+        for found, truth in zip(estimates(site), problem.truth[site], strict=True):
+            assert (found["status"], found["nodes"]) == ("complete", 2)
+            assert found["support"] == np.flatnonzero(truth).tolist()
+
+
+@pytest.mark.parametrize("commit", release.COMMITS)
+def test_the_old_status_reads_an_overview_with_links(cluster, environment_of, commit):
+    old_environment = environment_of(commit)
     make_problem(cluster.problem, nodes=2, n=20, m=10, k=2, graph="complete")
     cluster.coordinator("--bridges=0", "--redundancy=0")
     cluster.bridge("0", env=old_environment)

@@ -1,6 +1,6 @@
 """A user's program for the first release: every public name, argument and field. Never edit it.
 
-python release_program.py SCRATCH_FOLDER COORDINATOR_ADDRESS
+python program.py SCRATCH_FOLDER COORDINATOR_ADDRESS
 """
 
 import asyncio

@@ -1,0 +1,1 @@
+"""Runs the examples in a release's own manual, on that release and on other code."""

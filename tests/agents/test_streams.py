@@ -164,8 +164,11 @@ def test_bad_options_are_explained(tmp_path, options, words):
 
 def test_a_short_soak_accounts_for_every_frame():
     _, usage, statuses, unanswered, wrong = soak(frames=60, cycle=30)
-    assert unanswered == 0 and all(status != "complete" for status, _ in wrong)
-    assert statuses.total() == 60 * NODES - 2 * 6 and statuses["degraded"]
+    assert unanswered == 0 and statuses.total() == 60 * NODES - 2 * 6
+    assert statuses["complete"] and statuses["degraded"]
+    # A returning node may solve a frame without the others. If that goes wrong, it must say so.
+    for status, flaw in wrong:
+        assert status not in ("complete", "degraded") and flaw.endswith("poor fit"), wrong
     assert usage[1][1] <= usage[0][1] + 2  # a dead peer's connection may not be closed yet
 
 

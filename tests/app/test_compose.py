@@ -161,7 +161,7 @@ def test_a_written_file_runs_with_its_ids_and_settings(deploy, odd_file):
 
 @pytest.mark.parametrize(("n", "m", "frames"), [(50, 15, 1), (256, 40, 8)])
 def test_the_report_accounts_for_the_bytes_on_the_interfaces(deploy, tmp_path, n, m, frames):
-    """With -s, this prints the figures of docs/performance.md."""
+    """With -s, this prints both counts and the bytes on the interfaces."""
     make_problem(tmp_path / "problem", nodes=5, n=n, m=m, frames=frames)
     done = cbdsbl("compose", tmp_path / "problem", "--out", tmp_path / "compose.yaml")
     assert done.returncode == 0, done.stderr
@@ -172,7 +172,7 @@ def test_the_report_accounts_for_the_bytes_on_the_interfaces(deploy, tmp_path, n
     assert report["measurement_bytes"] == 4 * 5 * m * frames
     assert report["coordinator_bytes"] > 5 * 8 * n * frames  # at least every x
     counted = report["bytes"] + report["coordinator_bytes"]
-    assert counted < sent < 12 * counted  # a lone heartbeat takes about ten times its own size
+    assert counted < sent < 6 * counted
 
 
 def test_each_side_of_a_partition_finishes_and_says_so(deploy):

@@ -55,8 +55,7 @@ def test_a_restarted_coordinator_collects(cluster):
 
 
 def test_sigterm_saves_and_restarts_rejoin_at_a_new_address(cluster):
-    # Few enough frames that a stopping node can hand over its result on a busy machine.
-    problem = make_problem(cluster.problem, nodes=3, n=24, m=16, frames=4_000, graph="complete")
+    problem = make_problem(cluster.problem, nodes=3, n=24, m=16, frames=20_000, graph="complete")
     plan, hub, bridges, nodes = launch(cluster, problem)
     saved(cluster, "2")
     for process in (nodes["2"], bridges[plan.bridges[0]]):

@@ -93,15 +93,19 @@ def test_a_stream_follows_a_lasting_rise_in_its_noise(rng):
     assert 0.5 < np.median(learnt[-3:]) / 0.1**2 < 2
 
 
-def test_memory_helps_on_a_steady_support():
-    warm, cold = drift.warm_and_cold_db(5, False, 12)
+@noise_known_or_not
+def test_memory_helps_on_a_steady_support(known):
+    warm, cold = drift.warm_and_cold_db(10, known, 12)
+    assert warm < cold - 1.5
+    warm, cold = drift.warm_and_cold_db(5, known, 12)  # where little can be recovered either way
     assert warm < cold
 
 
 @noise_known_or_not
 @pytest.mark.parametrize("kind", fit.MISFITS)
 def test_what_does_not_fit_is_poor(kind, known):
-    assert fit.misfit_share(kind, 20, known, 10, SEED) >= 80
+    trials = 100 if kind.endswith("one node") else 20  # each gives one wrong answer, or ten
+    assert fit.misfit_share(kind, 20, known, trials, SEED) >= 95
 
 
 @noise_known_or_not

@@ -10,7 +10,7 @@ import pytest
 import cbdsbl
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.recovery.bases import sensing_matrix
-from cbdsbl.recovery.metrics import decibels, nmse, nser
+from cbdsbl.recovery.metrics import nser
 from cbdsbl.recovery.scenes import draw_scene
 from cbdsbl.simulation.lockstep import FusionCentre, learner_for, solve_trials
 from support.harness import error_db
@@ -177,19 +177,18 @@ def test_unknown_noise_costs_under_a_decibel(method, snr, values, m):
     trials = 80 if snr < 20 else 20  # supports go wrong often enough to need a larger sample
     for known in (True, False):
         drawn, found = many(Settings(method=method), known, trials=trials, **options)
-        errors.append(nmse(found.x[..., 0], drawn.x[..., 0]).mean(axis=-1))
-    # The median trial, since one missed index in one trial would decide a mean.
-    assert decibels(np.median(errors[1] / errors[0])) < 1
+        errors.append(error_db(found.x[..., 0], drawn.x[..., 0]))
+    assert errors[1] < errors[0] + 1
     assert nser(found.support, drawn.support).mean() < 0.05
 
 
 @noise_known_or_not
-@pytest.mark.parametrize(("method", "snr"), [("fast", 15), ("fast", 30), ("paper", 15)])
+@pytest.mark.parametrize("method", ["fast", "paper"])
+@pytest.mark.parametrize("snr", [15, 30])
 def test_intervals_cover_95_percent(method, snr, known):
     drawn, found = many(Settings(method=method), known, values="gaussian", snr=snr, trials=80)
     inside = abs(found.x - drawn.x)[..., 0] <= 1.96 * found.std
-    # Learnt noise covers 92.7% at 15 dB. A std that is a fifth too small would cover 88%.
-    assert (0.93 if known else 0.9) <= inside[drawn.x[..., 0] != 0].mean() <= 0.97
+    assert 0.93 <= inside[drawn.x[..., 0] != 0].mean() <= 0.97
 
 
 @pytest.mark.parametrize("k", [0, 5])

@@ -99,6 +99,14 @@ def test_each_side_of_a_partition_finishes_by_itself():
         }
 
 
+def test_a_node_with_no_bridge_and_few_rows_finds_the_support_that_a_centre_would():
+    scene = Scene("star")
+    results = scene.strike("kill", *[("bridge", site) for site in scene.plan.members]).results
+    for site, result in results.items():
+        alone = fusion_centre(scene.problem, [site])[0, 2]
+        np.testing.assert_array_equal(result.x[2] != 0, alone != 0)
+
+
 def test_a_node_with_no_bridge_solves_alone():
     scene = Scene("star", m=28)  # enough rows for a lone node to have one answer
     results = scene.strike("kill", *[("bridge", site) for site in scene.plan.members]).results

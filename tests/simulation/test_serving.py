@@ -194,6 +194,6 @@ def test_a_quorum_beyond_the_topology_is_refused():
         served(quorum=6)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 5, 90])  # in 90, a site is removed during a partition
+@pytest.mark.parametrize("seed", [*range(6), 90])  # in 90, a site is removed during a partition
 def test_schedule_of_joins_removals_and_faults(seed):
     assert serve_schedules.check(seed)

@@ -9,6 +9,7 @@ from cbdsbl.protocol.codec import decode, encode
 from cbdsbl.protocol.machine import Caller
 from cbdsbl.protocol.messages import Change
 from cbdsbl.simulation.simulator import Simulation
+from support.harness import error_db
 from testbed import track_schedules
 from testbed.live_simulation import LiveSimulation
 from testbed.solving import in_simulator, results_db
@@ -90,12 +91,41 @@ def test_lost_measurements_are_left_out():
 
 
 def test_a_frozen_node_holds_nobody_past_half_the_frame_timeout():
-    problem = scene("jumps")
-    run = Tapped(problem)
+    run = Tapped(scene("jumps"), frame_timeout=2)
     run.network.later(1, lambda: run.network.job_seconds.update({("node", "4"): 8.0}))
     run.network.later(7, run.network.job_seconds.clear)
-    latencies = [a.latency for a in run.play().all_answers(but="4")]
-    assert max(latencies) < 1.5 and np.median(latencies) < 0.001
+    others = run.play().all_answers(but="4")
+    assert len(others) == 4 * 120 and {a.estimate.fit for a in others} == {"good"}
+    latencies = [a.latency for a in others]
+    # The jump at frame 40 needs a round, which waits for the frozen node and then takes 0.06 s.
+    assert max(latencies) == pytest.approx(1, abs=0.1) and np.median(latencies) < 0.001
+    after_the_jump = run.answers["0"][40].estimate
+    assert (after_the_jump.status, after_the_jump.nodes) == ("degraded", 4)
+
+
+def worst_error_when_good(seed, pause):
+    """On the scene of tests/e2e/test_operations.py, where one node pauses and then catches up."""
+    problem = scene("jumps", 60, nodes=4, n=40, m=16, k=5, jump_every=10, seed=seed)
+    run, errors = LiveSimulation(problem, Settings(mode="track"), 5), []
+    run.network.later(1, lambda: run.network.job_seconds.update({("node", "3"): pause}))
+    run.network.later(2, run.network.job_seconds.clear)
+    for site, answers in run.play().answers.items():
+        good = [a for a in answers if (a.estimate.status, a.estimate.fit) == ("complete", "good")]
+        found, rows = [a.estimate.x[:, 0] for a in good], [a.row for a in good]
+        errors.append(error_db(found, problem.truth[site][rows]))
+    return max(errors)
+
+
+behind = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="a node that is several supports behind can mark a wrong answer good",
+)
+
+
+@pytest.mark.parametrize("pause", [0.0, pytest.param(7.0, marks=behind)])
+def test_an_answer_that_is_complete_and_good_is_right(pause):
+    assert max(worst_error_when_good(seed, pause) for seed in (0, 1, 6)) < -15
 
 
 def test_with_no_help_a_frame_is_answered_at_the_timeout_with_its_fit():
@@ -120,13 +150,15 @@ def test_a_node_with_the_wrong_phi_asks_ever_less_often():
 
 def test_a_budget_caps_each_site_and_costs_accuracy_by_degrees():
     problem, errors = scene("jumps", 200, m=14, jump_every=20), []
-    for budget in (200, 20_000, 1e6):
+    for budget in (200, 5_000, 20_000, 1e6):
         run = Tapped(problem, budget=budget).play()
         start = 1000  # a registration and the first heartbeats
         assert max(run.sent[site] for site in problem.nodes) < budget * 11 + start
         errors.append(run.error_db())
-    assert errors[0] >= errors[1] - 0.5 and errors[1] >= errors[2] - 0.5
-    assert errors[2] < bound_db(problem) + 3
+    assert max(run.sent.values()) > 5_000 * 11 + start  # so the two small budgets did bind
+    no_round, few_rounds, most_rounds, all_rounds = errors
+    assert no_round > few_rounds > most_rounds + 3 and most_rounds > all_rounds + 3
+    assert all_rounds < bound_db(problem) + 1
 
 
 @pytest.mark.parametrize("frame_rate", [None, 20])
@@ -155,7 +187,7 @@ def test_a_change_beyond_n_is_dropped():
     assert bridge.dropped.count == 1
 
 
-@pytest.mark.parametrize("seed", [*range(8), 952])  # in 952, two coordinators both send a plan
+@pytest.mark.parametrize("seed", [*range(16), 952])  # in 952, two coordinators both send a plan
 def test_fault_schedule(seed):
     assert track_schedules.check(seed)
 

@@ -49,7 +49,7 @@ class ServedNetwork:
         self.cluster, self.hosts, self.mode, self.folder = cluster, hosts, mode, cluster.folder
         # The support jumps every two seconds, so a tracking node has to use the network.
         self.problem = tracking_scene(
-            "jumps", _SCENE_FRAMES, nodes=nodes, n=64, m=32, k=3, jump_every=2 * FRAME_RATE
+            "jumps", _SCENE_FRAMES, nodes=nodes, n=40, m=16, k=5, jump_every=2 * FRAME_RATE
         )
         write_problem(cluster.problem, *self.problem)
         self.topology, self.keys = self.folder / "links.edgelist", self.folder / "keys"

@@ -1,1 +1,5 @@
-"""Measurements behind the figures in the docs. Run one as `python -m benchmarks.NAME`."""
+"""The measurements behind docs/results.md.
+
+A benchmark is a module with a `run` that yields `Figure`s and `Row`s, and is named in
+`results.GROUPS`. Its docstring is its section of the page: a title, and then the method.
+"""

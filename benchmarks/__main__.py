@@ -1,34 +1,49 @@
-"""`python -m benchmarks [NAME...]` prints each figure. Run nothing else meanwhile."""
+"""Run benchmarks, and update docs/results.md. Exits with 1 if a figure misses its target."""
 
 import argparse
 import importlib
 import os
 import sys
 
-NAMES = (
-    "accuracy", "traffic", "kernels", "peers", "exchange", "footprint", "scale",
-    "paper_accuracy", "fault_schedules", "noise", "recordings", "warm_start", "soak",
-    "masking", "eavesdropping", "arrays", "fit", "structure", "mixed", "constants", "fitted",
-    "lockstep_speed", "tracking", "track_speed", "track_latency", "track_soak", "idle_traffic",
-    "text_speed", "long_files",
-    "raw_readings", "raw_signals",
-)  # fmt: skip
+from benchmarks import results
+from benchmarks.figures import MissingInputError, Row
+from benchmarks.results import NAMES
+
+
+def measure(name: str) -> bool:
+    """Whether every target was met. The rows are published either way."""
+    met, rows = True, []
+    try:
+        for result in importlib.import_module(f"benchmarks.{name}").run():
+            if isinstance(result, Row):
+                rows.append(result)
+            else:
+                print(result, flush=True)
+                met &= result.met
+    except MissingInputError as error:
+        print(f"Not finished, so its published figures stay as they were: {error}.")
+        return met
+    if rows:
+        results.record(name, rows)
+    return met
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}")
-    names = parser.parse_args().names or NAMES
-    if unknown := set(names) - set(NAMES):
+    parser.add_argument("--page", action="store_true", help="only write the page from the file")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"no benchmark {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+    if arguments.page:
+        results.write_page()
+        return 0
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for both sides of every ratio
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     met = True
-    for name in names:
+    for name in arguments.names or NAMES:
         print(f"\n== {name}", flush=True)
-        for figure in importlib.import_module(f"benchmarks.{name}").run():
-            print(figure, flush=True)
-            met &= figure.met
+        met &= measure(name)
     return 0 if met else 1
 
 

@@ -1,12 +1,16 @@
-"""The fast method on a network, against centralized M-SBL by the paper's update."""
+"""The default method against a fusion centre.
 
-from collections.abc import Iterator
+Ten nodes are compared with centralized M-SBL in 128 settings of 200 trials: 10 to 40 dB, m from 8
+to 20, ±1 and Gaussian values, and four kinds of graph. The signals are exactly sparse (n = 50, k =
+5), Φ is Gaussian and the noise is known. The figures do not carry over to other conditions.
+"""
+
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, published
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.recovery.arrays import Array
@@ -44,7 +48,7 @@ def measure(cell: tuple[Values, int, int]) -> Array:
     return np.asarray(np.mean(batches, axis=0))
 
 
-def run() -> Iterator[Figure]:
+def run() -> Results:
     cells = list(product(VALUES, ROWS, SNRS))
     losses, shortfalls = {}, {}
     print(f"NMSE in dB (exact supports, %) of M-SBL, then of fast on {', '.join(GRAPHS)}")
@@ -63,6 +67,5 @@ def run() -> Iterator[Figure]:
         worst = max(gaps, key=gaps.__getitem__)
         over = sum(round(gap, 9) > most for gap in gaps.values())
         detail = f"at {worst}; {over} of {len(gaps)} settings are past the target"
-        yield Figure(
-            f"Largest loss in {what}", round(gaps[worst], 9), unit, most=most, detail=detail
-        )
+        name = f"Largest loss in {what}"
+        yield from published(Figure(name, round(gaps[worst], 9), unit, most=most, detail=detail))

@@ -1,12 +1,17 @@
-"""What half and double of each tried constant do to the error and to the iterations."""
+"""The solver's constants.
 
-from collections.abc import Iterator, Sequence
+Each constant that `recovery/constants.py` marks as tried is halved and doubled, on sparse, coherent
+and compressible scenes and on a stream, with 20 to 40 trials each. The table gives the three
+largest changes in NMSE on any scene. A positive change is a loss.
+"""
+
+from collections.abc import Sequence
 from itertools import product
 from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row, db
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.scenes import draw_arrays, draw_scene
 from testbed.constants import STREAM_ONLY, TRIED
@@ -55,8 +60,9 @@ def scaled(name: str, factor: float, trials: int) -> Outcomes:
         return outcomes(name in STREAM_ONLY, trials)
 
 
-def run(trials: int = 40, names: Sequence[str] = TRIED) -> Iterator[Figure]:
+def run(trials: int = 40, names: Sequence[str] = TRIED) -> Results:
     cold, warm = in_parallel(outcomes, product((False, True), [trials]))
+    largest = {}
     usual, cases = cold | warm, list(product(names, (0.5, 2), [trials]))
     for (name, factor, _), found in zip(cases, in_parallel(scaled, cases), strict=True):
         changes = {scene: error - usual[scene][0] for scene, (error, _) in found.items()}
@@ -66,3 +72,6 @@ def run(trials: int = 40, names: Sequence[str] = TRIED) -> Iterator[Figure]:
         yield Figure(
             f"Largest change in NMSE, {name} × {factor}", changes[worst], " dB", detail=detail
         )
+        largest[f"`{name}` × {factor}"] = changes[worst]
+    for label in sorted(largest, key=lambda label: -abs(largest[label]))[:3]:
+        yield Row(label, {"Change": db(largest[label], 2)})

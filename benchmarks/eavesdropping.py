@@ -1,19 +1,26 @@
-"""What a bridge can work out about |x_j| from its own messages, with and without masking."""
+"""What a bridge can learn.
+
+A bridge estimates each node's |x| from the messages that it receives, in a run of `--method paper`
+on ten nodes at 30 dB. The figures are the median error over 11 problems, at the best scale. An
+error near 0 dB means that it learnt nothing.
+"""
 
 import logging
-from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, published
 from testbed.eavesdropping import guess, guess_after_loss
 
 
-def run() -> Iterator[Figure]:
+def run() -> Results:
     logging.getLogger("cbdsbl").setLevel(logging.ERROR)  # the losses are on purpose
     for masked in (False, True):
         found, baseline = np.median([guess(masked, seed) for seed in range(11)], axis=0)
-        name = f"A bridge's error in |x|, {'masked' if masked else 'unmasked'}"
-        yield Figure(name, found, " dB", detail=f"{baseline:.1f} dB from the group's sum alone")
+        name = f"Error from a node's messages, {'masked' if masked else 'unmasked'}"
+        yield from published(Figure(name, found, " dB"))
     found = np.median([guess_after_loss(seed) for seed in range(11)])
-    yield Figure("Error in the |x| of a node that dies in mid-frame, masked", float(found), " dB")
+    yield from published(
+        Figure("The same from the group's sum alone", baseline, " dB"),
+        Figure("The same for a masked node that dies in mid-frame", float(found), " dB"),
+    )

@@ -1,4 +1,9 @@
-"""One exchange between real agents, against a bare pyzmq echo of the same shape."""
+"""One exchange.
+
+Ten node processes exchange γ at n = 50. The yardstick is a blocking pyzmq echo over the same links,
+with messages of the same size. With more processes than cores, the ratio is one of processor time,
+and varies with the machine's load.
+"""
 
 import multiprocessing
 import tempfile
@@ -10,7 +15,7 @@ from statistics import median
 
 import zmq
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, published
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.report import Report
 from cbdsbl.coordinator.settings import Settings
@@ -87,7 +92,7 @@ def echo(plan: Plan, size: int) -> float:
         return median(pool.map(echo_node, dialled.values(), [size] * len(dialled)))
 
 
-def run() -> list[Figure]:
+def run() -> Results:
     one, many = generate_problem(seed=1), generate_problem(seed=1, frames=FRAMES)
     amortised = Settings(admm_iter=1000, max_iter=EXCHANGES // 1000)
     plan = amortised.plan(one.graph)
@@ -101,7 +106,7 @@ def run() -> list[Figure]:
         rounds.append((bare, seconds_per_exchange(report), whole))
     bare, exchange, whole = (1000 * median(times) for times in zip(*rounds, strict=True))
     shape = f"10 nodes, {len(plan.bridges)} working bridge(s), {size} bytes a message"
-    return [
+    return published(
         Figure(
             "One exchange, against a bare echo",
             exchange / bare,
@@ -113,4 +118,4 @@ def run() -> list[Figure]:
             whole / bare,
             detail=f"{whole:.2f} ms, over {FRAMES} frames",
         ),
-    ]
+    )

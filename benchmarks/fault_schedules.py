@@ -1,12 +1,18 @@
-"""Random fault schedules."""
+"""Random faults.
+
+Each seeded schedule strikes a simulated network with up to four kills, stops, restarts, slow nodes
+or partitions, on links that delay and duplicate messages. Unless the network is served, they also
+lose up to 20% of them. A schedule fails if the run hangs, a living node leaves a frame unanswered,
+or a status is untrue.
+"""
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row, shown
 from testbed import serve_schedules, track_schedules
 from testbed.fault_schedules import check
 
@@ -27,11 +33,13 @@ def _verdict(mode: str, seed: int) -> Counter[str]:
         return Counter(["FAILED"])
 
 
-def run(in_all: int = 10_000) -> Iterator[Figure]:
+def run(in_all: int = 10_000) -> Results:
     for mode, share in _SHARES.items():
         schedules = round(share * in_all)
         with ProcessPoolExecutor() as pool:
             verdicts = pool.map(partial(_verdict, mode), range(schedules), chunksize=10)
             total = sum(verdicts, Counter[str]())
         name = f"Hangs and broken promises in {schedules} fault schedules, {mode}"
-        yield Figure(name, total.pop("FAILED", 0), "", most=0, detail=f"frames: {dict(total)}")
+        failed = total.pop("FAILED", 0)
+        yield Figure(name, failed, "", most=0, detail=f"frames: {dict(total)}")
+        yield Row(mode.capitalize(), {"Schedules": shown(schedules), "Failed": shown(failed)})

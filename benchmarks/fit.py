@@ -1,9 +1,14 @@
-"""Whether a node knows that it does not fit, and whether it then harms the others."""
+"""Nodes that do not fit.
 
-from collections.abc import Iterator
+Ten nodes run the default method with n = 50, with the noise known and learnt. The misfits are a
+dense signal, a wrong basis and a wrong seed, at m = 10 and 20. The faulty node has a wrong Φ,
+shifted rows or a broken sensor. Each row gives the worst of these cases; on other scenes fewer
+misfits are marked, and with `--method paper` a faulty node costs the others far more.
+"""
+
 from itertools import product
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, published
 from testbed.fit import (
     FAULTS,
     HEALTHY,
@@ -22,14 +27,17 @@ from testbed.solving import (
 ROWS = 10, 20
 
 
-def run(trials: int = 100) -> Iterator[Figure]:
+def run(trials: int = 100) -> Results:
+    marked, false_alarms, losses = [], [], []
     for known in (True, False):
         noise, few = noise_label(known), max(trials // 5, 2)
         misfits = list(product(MISFITS, ROWS, [known], [trials]))
         for (kind, m, *_), share in zip(misfits, in_parallel(misfit_share, misfits), strict=True):
+            marked.append(share)
             yield Figure(f"Poor, {kind}, m = {m}, {noise}", share, "%", least=95)
         shares = in_parallel(healthy_share, product(HEALTHY, [known], [trials]))
         for name, share in zip(HEALTHY, shares, strict=True):
+            false_alarms.append(share)
             yield Figure(f"Poor though healthy, {name}, {noise}", share, "%", most=1)
         faults = [
             (f, known, masked, few if masked else trials)
@@ -40,6 +48,7 @@ def run(trials: int = 100) -> Iterator[Figure]:
             faults, in_parallel(harm, faults), strict=True
         ):
             name = f"Others' loss (to {error:.1f} dB), {fault}, {noise}{', masked' * masked}"
+            losses.append(loss)
             yield Figure(name, loss, " dB", most=1)
         extras = in_parallel(extra_index, product(ROWS, [known], [trials]))
         for m, (share, error) in zip(ROWS, extras, strict=True):
@@ -47,3 +56,8 @@ def run(trials: int = 100) -> Iterator[Figure]:
         before, during, after = passing_fault(known, few)
         detail = f"{before:.0f}% before it and {during:.0f}% during it"
         yield Figure(f"Poor after a fault has passed, {noise}", after, "%", most=5, detail=detail)
+    yield from published(
+        Figure("Misfits marked `poor`", min(marked), "%"),
+        Figure("Answers marked `poor` in ten healthy scenes", max(false_alarms), "%"),
+        Figure("What nine nodes lose to a faulty one", max(losses), " dB"),
+    )

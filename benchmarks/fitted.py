@@ -1,15 +1,20 @@
-"""The fitted encoder on five real recordings, against keeping the m lowest frequencies."""
+"""A fitted encoder.
+
+An encoder is fitted to the first quarter of each of those recordings, and the NMSE is that of the
+rest, with the same m and n. Two constants of the fitting were chosen with these five recordings in
+view. It needs `CBDSBL_RECORDINGS`.
+"""
 
 import argparse
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.figures import Figure
-from benchmarks.recordings import CASES, baselines
+from benchmarks.figures import Figure, MissingInputError, Results, Row, db
+from benchmarks.recordings import CASES, TITLES, baselines
 from cbdsbl.encoding.calibration import whole_frames
 from cbdsbl.formats.recordings.reader import Recording, read_recording
 from cbdsbl.problems.problem import Problem
@@ -37,7 +42,7 @@ def with_tone(samples: Array, n: int, basis: str, index: int) -> Array:
     return np.reshape(frames, (len(frames), -1)).T
 
 
-def measure(folder: str, name: str, variant: str) -> tuple[float, list[Figure]]:
+def measure(folder: str, name: str, variant: str) -> tuple[float, list[Figure | Row]]:
     file, basis, n, m, _ = CASES[name]
     recording = read_recording(Path(folder, file))
     first, rest = np.split(recording.samples, [len(recording.samples) // 4])
@@ -57,11 +62,13 @@ def measure(folder: str, name: str, variant: str) -> tuple[float, list[Figure]]:
     off = np.nanmedian(stacked(results, problem, "error_db") - 10 * np.log10(nmse(x, truth)))
     poor = 100 * (stacked(results, problem, "fit") == "poor").mean()
     detail = f"{poor:.1f}% poor; error_db is a median of {off:+.1f} dB from the truth"
-    figures = [Figure(f"NMSE, {name}, {variant}", ours, " dB", detail=detail)]
+    figures: list[Figure | Row] = [Figure(f"NMSE, {name}, {variant}", ours, " dB", detail=detail)]
     if variant == "upright":
         lowest, random = baselines(problem, basis)[2], compressed(None)
         unfitted = results_db(in_simulator(random), random)
+        errors = {"Fitted": ours, "Random rows": unfitted, "The m lowest": lowest}
         figures += [
+            Row(TITLES[name], {column: db(error) for column, error in errors.items()}),
             Figure(f"Loss to the lowest m ({lowest:.2f} dB), {name}", ours - lowest, " dB", most=1),
             Figure(f"Gain over random rows ({unfitted:.2f} dB), {name}", unfitted - ours, " dB"),
         ]
@@ -76,10 +83,9 @@ def measure(folder: str, name: str, variant: str) -> tuple[float, list[Figure]]:
     return ours, figures
 
 
-def run(folder: str | None = None, names: Sequence[str] = tuple(CASES)) -> Iterator[Figure]:
+def run(folder: str | None = None, names: Sequence[str] = tuple(CASES)) -> Results:
     if not (folder := folder or os.environ.get("CBDSBL_RECORDINGS")):
-        print("Skipped: set CBDSBL_RECORDINGS to the folder of the recordings.")
-        return
+        raise MissingInputError("set CBDSBL_RECORDINGS to the folder of the recordings")
     cases, upright = list(product([folder], names, VARIANTS)), {}
     for (_, name, variant), (ours, figures) in zip(cases, in_parallel(measure, cases), strict=True):
         yield from figures

@@ -1,4 +1,9 @@
-"""An agent's start-up and memory, against a Python that only imports NumPy, SciPy and pyzmq."""
+"""An agent's start-up and memory.
+
+The yardstick is a Python that only imports NumPy, `scipy.linalg` and pyzmq. Start-up lasts until
+the agent's first message, and is the median of seven. Memory is the peak during a small solve. The
+raw node fills in 256 samples from raw readings.
+"""
 
 import json
 import subprocess
@@ -13,7 +18,7 @@ import networkx as nx
 import numpy as np
 import zmq
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.problem.folder import node_paths, write_problem
@@ -104,7 +109,7 @@ async def raw_peak(folder: Path) -> float:
     return megabytes(node)
 
 
-def run() -> list[Figure]:
+def run() -> Results:
     problem = generate_problem(nodes=3, seed=1)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -116,10 +121,11 @@ def run() -> list[Figure]:
         ]
     bare_seconds, *seconds = map(median, zip(*rounds, strict=True))
     bare_memory = megabytes(weighed([sys.executable, "-c", IMPORTS]))
-    figures = []
     for (role, peak), start in zip(memory.items(), seconds, strict=True):
         detail = f"{1000 * start:.0f} ms against {1000 * bare_seconds:.0f} ms"
-        figures.append(Figure(f"Start-up, {role}", start / bare_seconds, most=1.3, detail=detail))
+        slower, larger = start / bare_seconds, peak / bare_memory
+        yield Figure(f"Start-up, {role}", slower, most=1.3, detail=detail)
         detail = f"{peak:.1f} MB against {bare_memory:.1f} MB"
-        figures.append(Figure(f"Peak memory, {role}", peak / bare_memory, most=1.3, detail=detail))
-    return figures
+        yield Figure(f"Peak memory, {role}", larger, most=1.3, detail=detail)
+        cells = {"Start-up": f"{slower:.2f}× ({1000 * start:.0f} ms)"}
+        yield Row(role.capitalize(), cells | {"Memory": f"{larger:.2f}× ({peak:.0f} MB)"})

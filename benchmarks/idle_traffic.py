@@ -1,4 +1,8 @@
-"""What crosses the interface of an idle site that has no bridge. It needs root, on Linux."""
+"""An idle site.
+
+A site with no bridge, in track mode and with keys, is left without frames. Its interface's counters
+are read over three minutes, from a minute after the last frame. It needs root on Linux.
+"""
 
 import asyncio
 import json
@@ -10,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, MissingInputError, Results, Row
 from testbed import release
 from testbed.drift import drifting
 from testbed.piped_cluster import piped_cluster, play
@@ -73,10 +77,9 @@ async def idle(environment: dict[str, str] | None, *options: str) -> list[float]
     return [(end - start) / 1000 * 60 / WATCH for start, end in zip(before, after, strict=True)]
 
 
-def run() -> Iterator[Figure]:
+def run() -> Results:
     if not shutil.which("ip") or os.geteuid():
-        print("Not measured: network namespaces need root and iproute2, on Linux.")
-        return
+        raise MissingInputError("network namespaces need root and iproute2, on Linux")
 
     async def both(scratch: Path) -> tuple[list[float], list[float]]:
         return await asyncio.gather(idle(None, "--mode=track"), idle(release.unpack(scratch)))
@@ -86,3 +89,4 @@ def run() -> Iterator[Figure]:
     for name, (sent, received), most in ("track mode", now, 5), (release.COMMIT, then, None):
         detail = f"{sent:.2f} sent, and {received:.2f} received"
         yield Figure(f"Idle traffic, {name}", sent + received, " kB a minute", None, most, detail)
+    yield Row("kB a minute", {"Sent": f"{now[0]:.1f}", "Received": f"{now[1]:.1f}"})

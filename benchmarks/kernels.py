@@ -1,4 +1,9 @@
-"""The E-step against one matrix product, and how an iteration grows with n."""
+"""The solver's kernels.
+
+The E-step is timed against one m×m×n matrix product. It needs the triangular routines of the
+OpenBLAS in NumPy's wheels, and is slower with another BLAS. The other rows show how one sensor's
+solve grows with n.
+"""
 
 import tracemalloc
 from copy import copy
@@ -6,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, published
 from benchmarks.timing import race
 from cbdsbl.recovery.config import DEFAULT_MAX_ITER, SolverConfig
 from cbdsbl.recovery.estep import correlate, whitener
@@ -62,5 +67,5 @@ def growth(m: int = GROWTH_ROWS) -> list[Figure]:
     ]
 
 
-def run() -> list[Figure]:
-    return [e_step(), *growth()]
+def run() -> Results:
+    return published(e_step(), *growth())

@@ -1,4 +1,8 @@
-"""Frames a second of a lockstep stream on real processes, against the first release."""
+"""Frame rate in lockstep.
+
+Five node processes (n = 50, m = 15, a steady support) get a frame through pipes as soon as all have
+answered the last. The rate is the median of 12 turns of 25 frames.
+"""
 
 import asyncio
 import tempfile
@@ -8,7 +12,7 @@ from statistics import mean, median
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row
 from cbdsbl.problems.problem import Problem
 from testbed import release
 from testbed.drift import drifting
@@ -46,7 +50,7 @@ class Stream:
         self._answers.append(answer)
 
 
-async def compare(known: bool, first_release: dict[str, str]) -> Figure:
+async def compare(known: bool, first_release: dict[str, str]) -> tuple[Figure, Row]:
     """Both clusters stay up and take turns, so that a change in the host's load meets both."""
     frames = (1 + TURNS) * FRAMES_A_TURN
     problem = drifting(frames, frames, 0, graph="complete", known=known, nodes=5, m=15)
@@ -57,16 +61,20 @@ async def compare(known: bool, first_release: dict[str, str]) -> Figure:
         for _ in range(TURNS):
             await now.take_turn()
             await then.take_turn()
+    row = Row(
+        f"Noise {'given' if known else 'learnt'}", {"Frames a second": f"{median(now.rates):.0f}"}
+    )
     return Figure(
         f"Frames a second against {release.COMMIT}, noise {'given' if known else 'learnt'}",
         float(np.median(np.divide(now.rates, then.rates))),
         least=1.5 if known else None,
         detail=f"{now}; against {then}",
-    )
+    ), row
 
 
-def run() -> list[Figure]:
+def run() -> Results:
     with tempfile.TemporaryDirectory() as scratch:
         first_release = release.unpack(Path(scratch))
         # Not on uvloop, which gives its children sockets in place of pipes.
-        return [asyncio.run(compare(known, first_release)) for known in (True, False)]
+        for known in True, False:
+            yield from asyncio.run(compare(known, first_release))

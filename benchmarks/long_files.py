@@ -1,4 +1,9 @@
-"""The memory and time that `cbdsbl compress` takes on long recordings. It writes about 3 GB."""
+"""Long recordings.
+
+`compress` runs with its defaults on noise in 8 channels. The WAV files have 16 bits at 48 kHz.
+Times are medians of three, without the start of Python, for 150 s against 15 s of WAV and 600,000
+against 60,000 rows of CSV. The benchmark writes about 3 GB.
+"""
 
 import io
 import shutil
@@ -6,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import wave
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -14,7 +19,7 @@ from pathlib import Path
 import numpy as np
 from typer.main import get_command
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, published
 from benchmarks.timing import race
 from cbdsbl.__main__ import _application
 
@@ -27,17 +32,17 @@ runpy.run_module("cbdsbl", run_name="__main__")
 """
 
 
-def run() -> Iterator[Figure]:
+def run() -> Results:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _write_wav(folder / "long.wav", 660)
         command = [sys.executable, "-P", "-c", _PEAK, "compress", "long.wav", "--out", "problem"]
         done = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
         peak = int(done.stdout.split()[-1]) * 1024 / 1e6
-        yield Figure("Peak memory for an 11-minute WAV of 8 channels", peak, " MB", most=1000)
+        yield from published(Figure("Peak memory for an 11-minute WAV", peak, " MB", most=1000))
         shutil.rmtree(folder / "problem")
-        yield _growth(folder, ".wav", _write_wav, 15, "seconds")
-        yield _growth(folder, ".csv", _write_csv, 60_000, "rows")
+        yield from published(_growth(folder, ".wav", _write_wav, 15, "seconds"))
+        yield from published(_growth(folder, ".csv", _write_csv, 60_000, "rows"))
 
 
 def _growth(

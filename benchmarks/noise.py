@@ -1,11 +1,15 @@
-"""What preconditioning and unknown noise cost, and whether `std` is honest, on a network."""
+"""Unknown noise.
 
-from collections.abc import Iterator
+Ten nodes with n = 50, m = 10 and k = 5 solve 100 trials with the noise given and with it learnt, by
+both methods, at 15 to 40 dB. The five hard scenes have only four nodes, or m = n, or correlated
+rows of Φ. Coverage is the share of nonzero values within 1.96 `std` of their estimates.
+"""
+
 from itertools import product
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row, published
 from cbdsbl.recovery.metrics import nser
 from cbdsbl.recovery.scenes import Scene, Values, draw_scene
 from testbed.noise import HARD, noisy_scene
@@ -43,8 +47,8 @@ def known_and_not(name: str, trials: int) -> list[float]:
     return [error_db(in_lockstep(scene, known).found.x, scene.x) for known in (True, False)]
 
 
-def run(trials: int = 100) -> Iterator[Figure]:
-    errors = in_parallel(known_and_not, product(HARD, [trials]))
+def run(trials: int = 100) -> Results:
+    errors = list(in_parallel(known_and_not, product(HARD, [trials])))
     for name, (known, learnt) in zip(HARD, errors, strict=True):
         detail = f"NMSE {learnt:.2f} dB against {known:.2f} dB"
         yield Figure(
@@ -56,7 +60,10 @@ def run(trials: int = 100) -> Iterator[Figure]:
     for cell, row in zip(cells, rows, strict=True):
         print(*cell[:-1], *(f"{value:7.3f}" for value in row))
     yield Figure("Largest cost of preconditioning", rows[:, 0].max(), " dB", most=0.2)
-    yield Figure("Largest cost of unknown noise", rows[:, 1].max(), " dB", most=1)
+    yield from published(
+        Figure("Largest cost of unknown noise", rows[:, 1].max(), " dB", most=1),
+        Figure("The same in the hard scenes", np.diff(errors).max(), " dB"),
+    )
     yield Figure("Largest NSER with unknown noise", rows[:, 2].max(), "", most=0.05)
     cases = list(product(METHODS, snrs, (True, False), [trials]))
     covered = list(in_parallel(mean_coverage, cases))
@@ -64,3 +71,4 @@ def run(trials: int = 100) -> Iterator[Figure]:
         print(f"{method}, {snr} dB, {noise_label(given)}: intervals cover {share:.1f}%")
     yield Figure("Least coverage of 95% intervals", min(covered), "%", least=93)
     yield Figure("Most coverage of 95% intervals", max(covered), "%", most=97)
+    yield Row("Coverage", {"Measured": f"{min(covered):.1f}% to {max(covered):.1f}%"})

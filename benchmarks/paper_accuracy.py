@@ -1,11 +1,16 @@
-"""The paper's method on the simulated network, against a fusion centre and the oracle bound."""
+"""The paper's method.
+
+Ten simulated nodes run `--method paper` with n = 50, m = 10, five values of ±1 and known noise, in
+100 trials at each SNR. The table gives their NMSE beside that of centralized M-SBL and of the
+bound, which is told the support.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row, db, shown
 from cbdsbl.agents.node.machine import profile_of
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.problems.generated import generate_problem
@@ -41,7 +46,7 @@ class Trial(NamedTuple):
     exchanges: int
 
 
-class Row(NamedTuple):
+class Setting(NamedTuple):
     graph: str
     snr: float
     trials: int
@@ -70,25 +75,29 @@ class Row(NamedTuple):
         return f"| {' | '.join(cells)} | {self.exchanges:g} | {', '.join(self.missed) or 'none'} |"
 
 
-def run(trials: int = TRIALS, graph_trials: int = GRAPH_TRIALS) -> list[Figure]:
+def run(trials: int = TRIALS, graph_trials: int = GRAPH_TRIALS) -> Results:
     """Measure every row, printing a Markdown table as they come."""
     print(HEADER, flush=True)
     rows = []
     for graph, snr, count in _cases(trials, graph_trials):
-        rows.append(measure(graph, snr, count))
-        print(rows[-1], flush=True)
+        rows.append(row := measure(graph, snr, count))
+        print(row, flush=True)
+        if graph == DEFAULT_GRAPH:
+            errors = {"Network": row.network_db, "M-SBL": row.central_db, "Bound": row.bound_db}
+            cells = {name: db(error, 2) for name, error in errors.items()}
+            yield Row(f"{snr} dB", cells | {"Exact supports": shown(100 * row.exact / count, "%")})
     missed = sum(bool(row.missed) for row in rows)
-    return [Figure("Settings in which the paper's method misses a target", missed, "", most=0)]
+    yield Figure("Settings in which the paper's method misses a target", missed, "", most=0)
 
 
-def measure(graph: str, snr: float, trials: int) -> Row:
+def measure(graph: str, snr: float, trials: int) -> Setting:
     """Seeds 0 to trials − 1, each with its own topology, matrices, signals and noise."""
     outcomes = [
         trial(generate_problem(nodes=10, n=50, m=10, k=5, snr=snr, graph=graph, seed=seed))
         for seed in range(trials)
     ]
     column = dict(zip(Trial._fields, np.array(outcomes).T, strict=True))
-    return Row(
+    return Setting(
         graph=graph,
         snr=snr,
         trials=trials,

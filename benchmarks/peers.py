@@ -1,4 +1,10 @@
-"""The centralized solve beside MNE-Python's γ-MAP and celer's GroupLasso (extra `bench`)."""
+"""Other solvers.
+
+`solve_centralized` is timed beside MNE-Python's γ-MAP (m = 256, n = 2048, k = 60, 10 snapshots) and
+celer's `GroupLasso` (10 sensors, m = 40, n = 256, k = 20), by the median of three seeds. For equal
+NMSE, each solver gets the fewest iterations that bring it within 0.1 dB of the poorer of the two
+best errors. λ is chosen with the truth in hand, and only that fit is timed.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -9,7 +15,7 @@ from celer import GroupLasso
 from mne.inverse_sparse._gamma_map import _gamma_map_opt
 from scipy.sparse import block_diag
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, published
 from benchmarks.timing import race
 from cbdsbl.api import solve_centralized
 from cbdsbl.recovery.arrays import Array
@@ -91,14 +97,14 @@ def compare(name: str, trials: Array, least: float | None = None) -> Figure:
     return Figure(name, float(np.median(ratios)), least=least, detail=detail)
 
 
-def run() -> list[Figure]:
+def run() -> Results:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of iteration limits, which are set on purpose
         mne = np.array([against_mne(seed) for seed in SEEDS])
         celer = np.array([against_celer(seed) for seed in SEEDS])
-    return [
+    return published(
         compare("Faster than γ-MAP, each stopped at equal NMSE", mne[:, :2], least=5),
         compare("Faster than γ-MAP, our defaults against its best stop", mne[:, [2, 1]]),
         compare("Faster than γ-MAP, each with its defaults", mne[:, 2:]),
         compare("Faster than GroupLasso at its best λ", celer),
-    ]
+    )

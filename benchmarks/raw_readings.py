@@ -1,4 +1,9 @@
-"""Windows filled in from raw readings, against straight lines between the same readings."""
+"""Raw readings through a broker.
+
+Four sensors share five tones of the DCT. Each publishes 64 bare numbers to Mosquitto in each of
+three windows of 8 s, and node processes fill in 256 samples. Arrival times limit the NMSE, so it
+varies with the machine's load.
+"""
 
 import asyncio
 import getpass
@@ -19,7 +24,7 @@ import numpy as np
 from paho.mqtt import client as paho
 from paho.mqtt.enums import CallbackAPIVersion
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, MissingInputError, Results, Row, db
 from cbdsbl.problems.generated import generate_problem
 from testbed.piped_cluster import DEADLINE, free_address, piped_cluster
 from testbed.readings import NOISE, SAMPLES, SENSORS, error_db, tones
@@ -62,7 +67,7 @@ async def until(condition: Callable[[], bool]) -> None:
             await asyncio.sleep(0.05)
 
 
-async def play(client: paho.Client, port: int, mode: str) -> Figure:
+async def play(client: paho.Client, port: int, mode: str) -> tuple[Figure, Row]:
     """The sensors publish in real time, and only the nodes' clocks say when."""
     random = np.random.default_rng(0)
     signal, sensors = tones(random), range(SENSORS)
@@ -99,12 +104,13 @@ async def play(client: paho.Client, port: int, mode: str) -> Figure:
     plain = error_db(lines, truth)
     detail = f"{ours:.1f} dB against {plain:.1f} dB"
     name = f"Gain on interpolation, through Mosquitto, {mode}"
-    return Figure(name, plain - ours, " dB", least=15, detail=detail)
+    row = Row(mode.capitalize(), {"The network": db(ours), "Interpolation": db(plain)})
+    return Figure(name, plain - ours, " dB", least=15, detail=detail), row
 
 
-def run() -> list[Figure]:
+def run() -> Results:
     if MOSQUITTO is None:
-        print("Skipped: it needs mosquitto.")
-        return []
+        raise MissingInputError("install mosquitto")
     with broker() as (client, port):
-        return [asyncio.run(play(client, port, mode)) for mode in ("lockstep", "track")]
+        for mode in "lockstep", "track":
+            yield from asyncio.run(play(client, port, mode))

@@ -1,14 +1,23 @@
-"""Five real recordings with default settings, against the first release and fixed priors."""
+"""Real recordings.
+
+Five public recordings are compressed with one draw of random projections, and solved in the
+simulator with the default settings. The figures are NMSE, without each frame's mean. The lone
+sensor assumes γ(i) = 1/(1 + i)² and sends nothing. Keeping the m lowest frequencies, with no
+projection, is better on all five. `CBDSBL_RECORDINGS` names the folder of the recordings, which are
+not part of the project: the PTB Diagnostic ECG Database (Bousseljot, Kreiseler and Schnabel), the
+Intel Berkeley Lab data (Bodik, Hong, Guestrin, Madden, Paskin and Thibaux), Météo-France's Molène
+stations, Hecheng Su's csiread samples, and the AMI project's MC-WSJ-AV recordings.
+"""
 
 import argparse
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, MissingInputError, Results, Row, db
 from cbdsbl.assessment.baselines import lowest_frequencies, with_fixed_prior
 from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.problems.problem import Problem
@@ -26,6 +35,7 @@ CASES = {  # file, basis, frame, m, and the least gain over the release in dB
     "wifi": ("wifi_csi.npy", "dft", 56, 20, 0.6),
     "microphones": ("microphones.wav", "dct", 256, 64, 1.5),
 }
+TITLES = dict(zip(CASES, ("ECG", "Intel Lab", "Molène", "WiFi", "Microphones"), strict=True))
 
 
 def baselines(problem: Problem, basis: str) -> tuple[float, float, float]:
@@ -48,7 +58,9 @@ def told_gamma(problem: Problem) -> float:
     return error_db(found, x)
 
 
-def measure(folder: str, name: str, variant: str, frames: int | None) -> tuple[float, list[Figure]]:
+def measure(
+    folder: str, name: str, variant: str, frames: int | None
+) -> tuple[float, list[Figure | Row]]:
     file, basis, frame, m, gain = CASES[name]
     whole = compress_recording(read_recording(Path(folder, file)), frame=frame, m=m, basis=basis)
     problem, where = vary(whole, variant, basis, frames), f"{name}, {variant}"
@@ -58,7 +70,7 @@ def measure(folder: str, name: str, variant: str, frames: int | None) -> tuple[f
     off = stacked(results, problem, "error_db") - true_db
     poor = 100 * (stacked(results, problem, "fit") == "poor").mean()
     exchanges = stacked(results, problem, "exchanges").mean()
-    figures = [
+    figures: list[Figure | Row] = [
         Figure(
             f"NMSE, {where}",
             ours,
@@ -84,6 +96,9 @@ def measure(folder: str, name: str, variant: str, frames: int | None) -> tuple[f
         ]
     if variant == "upright":
         fixed, centred, lowest = baselines(problem, basis)
+        errors = {"The network": ours, "A lone sensor": fixed, "The m lowest": lowest}
+        label = f"{TITLES[name]}, m = {m} of {frame}"
+        figures += [Row(label, {column: db(error) for column, error in errors.items()})]
         for rival, theirs, bound in (
             ("the fixed prior", fixed, 0),
             ("the fixed prior with γ(0) = 0", centred, None),
@@ -100,10 +115,9 @@ def run(
     names: Sequence[str] = tuple(CASES),
     variants: Sequence[str] = VARIANTS,
     frames: int | None = None,
-) -> Iterator[Figure]:
+) -> Results:
     if not (folder := folder or os.environ.get("CBDSBL_RECORDINGS")):
-        print("Skipped: set CBDSBL_RECORDINGS to the folder of the recordings.")
-        return
+        raise MissingInputError("set CBDSBL_RECORDINGS to the folder of the recordings")
     cases, upright = (
         list(product([folder], names, sorted(variants, key=VARIANTS.index), [frames])),
         {},

@@ -1,17 +1,18 @@
-"""Large networks converge, and a node's share of the work does not grow with them.
+"""Large networks.
 
-CBDSBL_POSITIONS names a CSV file of a real deployment: a header, then id, x and y in metres.
+Each network solves one frame with the default settings. The first places its nodes as
+`CBDSBL_POSITIONS` says, a CSV file with a header and then id, x and y in metres, and links those
+under 8 m apart. Here these are the motes of the Intel Berkeley Lab.
 """
 
 import csv
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import networkx as nx
 
 from benchmarks.exchange import solve
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, MissingInputError, Results, Row, shown
 from cbdsbl.coordinator.report import Report
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.problems.generated import generate_problem
@@ -44,14 +45,16 @@ def simulate(problem: Problem) -> Report:
     return Simulation(problem.graph, problem.nodes, Settings()).run(problem.truth).report
 
 
-def converged(name: str, report: Report) -> Figure:
+def converged(name: str, report: Report) -> Results:
     nodes = report["nodes"].values()
     count = sum(node["status"] == "complete" and node["converged"] for node in nodes)
     detail = (
         f"{len(report['bridges'])} working bridges, {report['exchanges']} exchanges, "
         f"{report['seconds']:.1f} s, NMSE {report['nmse_db']:.1f} dB, NSER {report['nser']:.3g}"
     )
-    return Figure(f"Converged, {name}", 100 * count / len(nodes), "%", least=100, detail=detail)
+    percent = 100 * count / len(nodes)
+    yield Figure(f"Converged, {name}", percent, "%", least=100, detail=detail)
+    yield Row(name, {"Converged": shown(percent, "%"), "Exchanges": shown(report["exchanges"])})
 
 
 def share(report: Report, total: str) -> float:
@@ -59,18 +62,16 @@ def share(report: Report, total: str) -> float:
     return float(report[total] / sum(node["exchanges"] for node in report["nodes"].values()))
 
 
-def run() -> Iterator[Figure]:
+def run() -> Results:
     positions = Path(os.environ.get("CBDSBL_POSITIONS", ""))
     if positions.is_file():
         problem = deployment(positions)
-        name = f"{len(problem.nodes)} real nodes on {positions.name}"
-        yield converged(name, solve(problem, Settings()))
-    else:
-        print("Skipped the real deployment: set CBDSBL_POSITIONS to a CSV file of id, x, y.")
-    yield converged("100 real nodes on a grid", solve(grid(100), Settings()))
+        name = f"{len(problem.nodes)} node processes, placed as a real deployment"
+        yield from converged(name, solve(problem, Settings()))
+    yield from converged("100 node processes on a grid", solve(grid(100), Settings()))
 
     small, large = simulate(grid(100)), simulate(grid(1000))
-    yield converged("1,000 simulated nodes on a grid", large)
+    yield from converged("1,000 simulated nodes on a grid", large)
     for what, total, unit, scale in (("time", "seconds", "µs", 1e6), ("bytes", "bytes", "B", 1)):
         before, after = scale * share(small, total), scale * share(large, total)
         yield Figure(
@@ -79,3 +80,5 @@ def run() -> Iterator[Figure]:
             most=FLAT,
             detail=f"{after:.0f} {unit} against {before:.0f} {unit}",
         )
+    if not positions.is_file():
+        raise MissingInputError("set CBDSBL_POSITIONS to a CSV file of id, x and y")

@@ -1,4 +1,8 @@
-"""Reading a CSV recording against `pandas.read_csv`, and how the time grows with the file."""
+"""Reading a CSV file.
+
+50 MB of text in 8 channels is read as `compress` reads it, and by `pandas.read_csv` with its
+defaults. Both may use every core. Times are medians of five, with the libraries loaded.
+"""
 
 import tempfile
 from functools import partial
@@ -7,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row
 from benchmarks.timing import race
 from cbdsbl.formats.recordings.reader import read_recording
 
@@ -33,8 +37,7 @@ def write(path: Path, form: str, size: int) -> Path:
     return path
 
 
-def run() -> list[Figure]:
-    figures = []
+def run() -> Results:
     with tempfile.TemporaryDirectory() as folder:
         for form in FORMS:
             large = write(Path(folder, "large.csv"), form, BYTES)
@@ -49,5 +52,6 @@ def run() -> list[Figure]:
             for name, other, most in (("pandas.read_csv", theirs, 2), ("5 MB", tenth, 12)):
                 detail = f"{ours:.3f} s against {other:.3f} s"
                 name = f"50 MB of CSV against {name}, {form}"
-                figures.append(Figure(name, ours / other, most=most, detail=detail))
-    return figures
+                yield Figure(name, ours / other, most=most, detail=detail)
+            cells = {"Time": f"{ours:.2f} s", "Against pandas": f"{ours / theirs:.1f}×"}
+            yield Row(form.capitalize(), cells)

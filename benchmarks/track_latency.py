@@ -1,15 +1,18 @@
-"""How long a tracking node takes to answer, when its links are slow or another node is frozen."""
+"""Latency in track mode.
+
+Ten node processes get the *Drift* scene at 20 frames a second. Latency is from writing a frame to
+reading its answer, over 200 frames for each row. The delay is each way, on every link.
+"""
 
 import asyncio
 import signal
 import time
-from collections.abc import Iterator
 from contextlib import AsyncExitStack
 from functools import partial
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row
 from cbdsbl.problems.problem import Problem
 from cbdsbl.recovery.metrics import decibels, nmse
 from testbed.delay_line import DelayLine
@@ -76,7 +79,7 @@ def _error(problem: Problem, site: str, answer: Answer) -> float:
     return float(nmse(found[None], truth[None])[0])
 
 
-def run() -> Iterator[Figure]:
+def run() -> Results:
     heard = np.array(asyncio.run(measure(tracking_scene("drift", _stretches()[-1].stop))))
     usual = None
     for case, frames in zip(CASES, _stretches(), strict=True):
@@ -86,6 +89,7 @@ def run() -> Iterator[Figure]:
             f"p50 {p50:.2f} ms, p90 {p90:.2f} ms, p99 {p99:.2f} ms; "
             f"NMSE {decibels(errors.mean()):.1f} dB"
         )
+        yield Row(case.capitalize(), {"Median": f"{p50:.2f} ms", "p99": f"{p99:.1f} ms"})
         if usual is None:
             usual = p50
             yield Figure(f"Median latency, {case}", p50, " ms", detail=detail)

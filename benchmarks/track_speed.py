@@ -1,4 +1,8 @@
-"""Frames a second through pipes in track mode, against the first release."""
+"""Frame rate in track mode.
+
+Five node processes (n = 50, m = 15, a steady support) each answer 10,000 frames through pipes. They
+share the cores with the program that feeds them.
+"""
 
 import tempfile
 import time
@@ -7,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row, shown
 from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.loop import run_blocking
 from testbed import release
@@ -48,22 +52,17 @@ async def rates(
     return Rates(found[0], found[1], sum(right) / len(right))
 
 
-def run() -> list[Figure]:
+def run() -> Results:
     problem = drifting(SCENE, every=SCENE, changes=0, graph="complete", nodes=5, m=15)
     with tempfile.TemporaryDirectory() as scratch:
         then = run_blocking(rates(problem, FRAMES_THEN, release.unpack(Path(scratch))))
     now = run_blocking(rates(problem, FRAMES_NOW, None, "--mode=track"))
-    figures = [
-        Figure(
-            f"Frames a second against {release.COMMIT}, {how}",
-            new / old,
-            least=30,
-            detail=f"{new:.0f} against {old:.1f}",
-        )
-        for how, new, old in [
-            ("each when the last is answered", now.one_by_one, then.one_by_one),
-            ("from a backlog", now.backlog, then.backlog),
-        ]
-    ]
+    for how, new, old in (
+        ("Each when the last is answered", now.one_by_one, then.one_by_one),
+        ("From a backlog", now.backlog, then.backlog),
+    ):
+        name = f"Frames a second against {release.COMMIT}, {how.lower()}"
+        yield Figure(name, new / old, least=30, detail=f"{new:.0f} against {old:.1f}")
+        yield Row(how, {"Frames a second": shown(new)})
     detail = f"{release.COMMIT}: {100 * then.right:.1f}%"
-    return [*figures, Figure("Answers with the true support", 100 * now.right, "%", detail=detail)]
+    yield Figure("Answers with the true support", 100 * now.right, "%", detail=detail)

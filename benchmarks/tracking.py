@@ -1,4 +1,10 @@
-"""Track mode's error and traffic on the simulated network, with streaming nodes."""
+"""A stream in track mode.
+
+Ten simulated nodes get 2,000 frames at 20 a second, with n = 256, m = 40, k = 20 and 30 dB. *Drift*
+replaces one index every 10 frames, and *Jumps* also replaces the whole support every 200. The loss
+is in NMSE, against nodes that are told each support. Bytes are all messages between sites. It also
+plays two recordings, if `CBDSBL_RECORDINGS` is set.
+"""
 
 import os
 import sys
@@ -8,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row, db, shown
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.problems.problem import Problem
@@ -45,7 +51,7 @@ def _traffic(name: str, run: LiveSimulation, most: float | None) -> Figure:
     return Figure(f"Bytes against shipping, {name}", ratio, most=most, detail=detail)
 
 
-def on_scene(name: str, seed: int = 0) -> list[Figure]:
+def on_scene(name: str, seed: int = 0) -> list[Figure | Row]:
     kind, scene, most_db, most_bytes = SCENES[name]
     problem, options = tracking_scene(kind, **scene, seed=seed), dict[str, Any]()
     if "5 to 50" in name:
@@ -57,7 +63,11 @@ def on_scene(name: str, seed: int = 0) -> list[Figure]:
     run, bound = track(problem, **options), bound_db(problem)
     loss, detail = run.error_db() - bound, f"the bound is {bound:.2f} dB"
     figure = Figure(f"Loss against the bound, {name}", loss, " dB", most=most_db, detail=detail)
-    return [figure] if "alone" in name else [figure, _traffic(name, run, most_bytes)]
+    if "alone" in name:
+        return [figure, Row(name, {"Loss": db(loss, 2)})]
+    traffic = _traffic(name, run, most_bytes)
+    cells = {"Loss": db(loss, 2), "Bytes against shipping": shown(traffic.value, "×")}
+    return [figure, traffic, Row(name, cells)]
 
 
 def _recording(folder: str, file: str) -> Problem:
@@ -90,7 +100,7 @@ def on_recordings(folder: str) -> Iterator[Figure]:
         yield Figure(f"Loss against lockstep at the last of these, {file}", loss, " dB", most=0.5)
 
 
-def run() -> Iterator[Figure]:
+def run() -> Results:
     for figures in in_parallel(on_scene, [(name,) for name in SCENES]):
         yield from figures
     if folder := os.environ.get("CBDSBL_RECORDINGS"):

@@ -1,11 +1,15 @@
-"""Frames that start from the last one's γ, against cold starts, in the simulator."""
+"""A stream in lockstep.
 
-from collections.abc import Iterator
+Ten simulated nodes (n = 50, m = 10, 30 dB) solve 40 frames, and one of five indices changes every
+ten frames. The table gives the median exchanges of a frame that starts from the last frame's γ, and
+of one that starts cold.
+"""
+
 from typing import Any
 
 import numpy as np
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, Results, Row, shown
 from benchmarks.traffic import exchanges_figure
 from cbdsbl.problems.problem import Problem
 from testbed import release
@@ -17,7 +21,7 @@ def against_release(name: str, problem: Problem, exchanges: float) -> Figure:
     return exchanges_figure(name, exchanges, float(old))
 
 
-def run(frames: int = 40) -> Iterator[Figure]:
+def run(frames: int = 40) -> Results:
     cases: dict[str, dict[str, Any]] = {
         "±1 values": {},
         "Gaussian values": {"values": "gaussian"},
@@ -29,6 +33,8 @@ def run(frames: int = 40) -> Iterator[Figure]:
         warm, cold = warm_and_cold(slow)
         detail = f"exchanges, NMSE and NSER {warm.round(3)} against {cold.round(3)}"
         yield Figure(f"Exchanges, slow drift, {name}", warm[0] / cold[0], most=0.5, detail=detail)
+        if options:
+            yield Row(name, {"Warm": shown(warm[0]), "Cold": shown(cold[0])})
         yield against_release(f"slow drift, {name}", slow, warm[0])
         jumping = drifting(frames // 2, every=1, changes=5, **options)
         warm, cold = warm_and_cold(jumping)

@@ -1,7 +1,7 @@
 """Every constant that shapes an answer.
 
 Each is either derived where it stands, or is marked *tried*: `python -m benchmarks constants` runs
-scenes with half and with double of it, and docs/performance.md has the outcome. Code
+scenes with half and with double of it, and docs/results.md has the outcome. Code
 reads them as `constants.NAME`, so that the benchmark can change them.
 """
 

@@ -5,6 +5,7 @@ To stay on this machine, and short, an example is changed in these ways and no o
 - Every address becomes a free loopback port. An MQTT topic becomes standard input or output, and
   the node reads the messages that the page shows.
 - An input that the page leaves to the reader comes from stand_ins.py.
+- A command that finds an earlier example's output is run again with `--overwrite`, as it asks.
 - An agent gets the other agents that it needs for a run.
 - Networks, trials, animations and recordings are cut to `SMALL` and `stand_ins.ROWS`.
 """
@@ -67,6 +68,10 @@ class Reader:
                 waiting = example, self._start(self._words(example.text))
             else:
                 facts |= self._outcome(example, self._start_command(example))
+                if self.failures and "pass --overwrite" in self.failures[-1]:
+                    self.failures.pop()
+                    again = example._replace(text=f"{example.text} --overwrite")
+                    facts |= self._outcome(again, self._start_command(again))
                 self._stop_all()
         return {f"{name}: {fact}" for fact in facts | outcomes.of_folder(self._here)}
 

@@ -3,13 +3,12 @@
 A backlog is passed over once it has held the others up for the frame timeout.
 """
 
-from cbdsbl.agents.base import log
 from cbdsbl.agents.bridge.averager import Offers
 from cbdsbl.agents.bridge.barrier import Barrier
 from cbdsbl.agents.bridge.clocks import ClockWatch
 from cbdsbl.agents.bridge.member import Member
 from cbdsbl.agents.bridge.mode import Mode
-from cbdsbl.agents.bridge.pace import PaceWatch, describe
+from cbdsbl.agents.bridge.pace import PaceWatch
 from cbdsbl.protocol.messages import Activity, Position
 
 _LONGEST_JUMP = 64  # frames that a minority may skip ahead, taking the bridge with it
@@ -18,7 +17,7 @@ _LONGEST_JUMP = 64  # frames that a minority may skip ahead, taking the bridge w
 class Lockstep(Mode):
     def __init__(self, barrier: Barrier, now: float) -> None:
         super().__init__(barrier, now)
-        self._pace = PaceWatch(now)
+        self._pace = PaceWatch(barrier.name, barrier.members, now)
         self._clocks = ClockWatch(barrier.name, {} if barrier.standby else barrier.members, now)
 
     def patience(self, number: int, target: Position, now: float) -> tuple[float, bool]:
@@ -58,11 +57,7 @@ class Lockstep(Mode):
             self._clocks.on_leaving(member, now)
 
     def on_close(self, target: Position, offers: Offers, now: float) -> None:
-        members = self.barrier.members
-        arrivals = {number: members[number].offered for number in offers}
-        if setter := self._pace.add(target[1], arrivals, now):
-            slowest = members[setter.member]
-            log.warning("%s: %s", self.barrier.name, describe(setter, slowest.site, slowest.relay))
+        self._pace.add(target[1], offers, now)
 
     def tick(self, now: float) -> None:
         self._pass_over_backlog(now)

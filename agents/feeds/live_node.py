@@ -51,9 +51,7 @@ class LiveNode(AgentTask):
 
     @property
     def mode(self) -> str | None:
-        if not self._machine.run:
-            return None
-        return "track" if self._machine.config.tracking else "lockstep"
+        return self._machine.config.mode if self._machine.run else None
 
     @property
     def traffic(self) -> int:

@@ -131,11 +131,10 @@ def _without_objects(file: IO[bytes], header: bytes, path: Path, found: Variable
         size = 8 + struct.unpack_from(f"{order}I", opening, 4)[0]
         total += size
         check_size(path, total)
+        file.seek(start)
         if kind == _COMPRESSED:
-            file.seek(start)
             _check_inflation(file, stored, size)
         else:
-            file.seek(start)
             _check_elements(file, order, start + stored)
         if struct.unpack_from(f"{order}I", opening, 16)[0] & 0xFF == _OPAQUE:
             name, _, kind_of_object = _texts(opening[24:], order, 3)

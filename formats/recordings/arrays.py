@@ -13,7 +13,7 @@ from cbdsbl.formats.limits import MAX_SITES
 from cbdsbl.formats.matlab import open_mat
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.recordings.clocks import Clock, evenly_timed, find_clock
-from cbdsbl.formats.recordings.stored import PIECE_VALUES, Request, Stored
+from cbdsbl.formats.recordings.stored import PIECE_VALUES, Request, Stored, abreast
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size, read_npy, read_npz
 from cbdsbl.formats.text.tables import Hints, Table
@@ -245,9 +245,7 @@ def _channels(
 
 
 def _side_by_side(series: list[Series], found: Variables, hints: Hints) -> Stored:
-    def read(start: int, stop: int) -> Array:
-        return np.hstack([each.read(start, stop) for each in series])
-
+    read = abreast([each.read for each in series])
     width = sum(each.width for each in series)
     stored = Stored(None, series[0].length, width, read, only_channels=False)
     if len(series) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cbdsbl.errors import InputError, listed, need_extra
 from cbdsbl.formats.recordings.arrays import Series, is_clock, named_by, set_times, short_names
-from cbdsbl.formats.recordings.stored import Request, Stored
+from cbdsbl.formats.recordings.stored import Request, Stored, abreast
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size
 from cbdsbl.formats.variables import LazyArray
@@ -152,10 +152,7 @@ def _at_one_rate(path: Path, series: list[Series], rates: list[float], request: 
     least = min(lengths) if asked else max(lengths) / 2
     chosen = [each for each, own in pairs if own == rate and each.length >= least]
     length = min(each.length for each in chosen)
-
-    def read(start: int, stop: int) -> Array:
-        return np.hstack([each.read(start, stop) for each in chosen])
-
+    read = abreast([each.read for each in chosen])
     notes = [f"Sampled at {rate:g} Hz."] if rate else []
     if others := [f"{each.name} ({own:g} Hz)" for each, own in pairs if own != rate]:
         notes.append(f"Left out (another rate; choose them with --columns): {listed(others, 64)}.")

@@ -13,9 +13,9 @@ from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.ids import composed, in_order
 from cbdsbl.formats.limits import MAX_SITES
 from cbdsbl.formats.recordings import arrays, audio, instruments, parquet, sigmf, workbooks
-from cbdsbl.formats.recordings.channels import choose_channels
+from cbdsbl.formats.recordings.channels import choose_channels, in_pieces
 from cbdsbl.formats.recordings.several_files import side_by_side
-from cbdsbl.formats.recordings.source import Source, in_memory, in_pieces
+from cbdsbl.formats.recordings.source import Source, in_memory
 from cbdsbl.formats.recordings.stored import Read, Request, Stored, pieces
 from cbdsbl.formats.sample_times import in_full
 from cbdsbl.formats.storage import Array, check_size, reading
@@ -154,7 +154,7 @@ def _open(path: Path, request: Request, most_values: int) -> Source:
 
 def _from_table(path: Path, table: Table, request: Request) -> Source:
     table.names = table.names and list(map(composed, table.names))
-    return in_memory(*choose_channels(path, table, request.columns, request.hints.series))
+    return choose_channels(path, table, request.columns, request.hints.series)
 
 
 def _check_shape(path: Path, length: int, width: int) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.recordings.grid import Series, grid_times, on_grid
 from cbdsbl.formats.recordings.source import Source, in_memory
+from cbdsbl.formats.recordings.stored import abreast
 from cbdsbl.formats.sample_times import in_full, of_first
 from cbdsbl.formats.storage import Array, check_size
 
@@ -35,10 +36,7 @@ def side_by_side(paths: Sequence[Path], sources: Sequence[Source]) -> Source:
         notes.append("The files share no clock, so their samples are paired by place.")
     if any(source.length > length for source in sources):
         notes.append(f"The files differ in length. Read the first {length:,} samples of each.")
-
-    def read(start: int, stop: int) -> Array:
-        return np.hstack([source.read(start, stop) for source in sources])
-
+    read = abreast([source.read for source in sources])
     return Source(names, length, read, tuple(notes), times, utc and times is not None)
 
 

@@ -40,6 +40,11 @@ def pieces(length: int, width: int, multiple: int = 1) -> Iterator[tuple[int, in
     return ((start, min(start + step, length)) for start in range(0, length, step))
 
 
+def abreast(reads: Sequence[Read]) -> Read:
+    """Reads the columns of all of them, side by side."""
+    return lambda start, stop: np.hstack([read(start, stop) for read in reads])
+
+
 def full_scale(stored: Array) -> Array:
     """As float64. Whole numbers are brought between −1 and 1."""
     dtype: np.dtype[Any] = stored.dtype

@@ -56,10 +56,6 @@ class Comparisons:
     def least_m_for_support(self, params: Parameters) -> Interval:
         return self._least_m(params, measurements.FOUND, 0.9, sign=-1)
 
-    def tuned_for_nmse(self, params: Parameters) -> Parameters:
-        """With the candidate that `nmse_db` uses."""
-        return self._tuned_for(params, measurements.NMSE)
-
     def _least_m(self, params: Parameters, column: int, goal: float, sign: int = 1) -> Interval:
         def shortfall(m: int, trials: int) -> Interval:
             found = replace(self, trials=trials).outcome(replace(params, m=m), column, sign)
@@ -68,10 +64,10 @@ class Comparisons:
         return least_m(shortfall, params.n, min(BATCH, self.trials), self.trials)
 
     def outcome(self, params: Parameters, column: int, sign: int = 1) -> Array:
-        return self._rows(measurements.outcome, self._tuned_for(params, column, sign))[:, column]
+        return self._rows(measurements.outcome, self.tuned_for(params, column, sign))[:, column]
 
-    def _tuned_for(self, params: Parameters, column: int, sign: int = 1) -> Parameters:
-        """`sign` is −1 where more is better."""
+    def tuned_for(self, params: Parameters, column: int, sign: int = 1) -> Parameters:
+        """With the candidate that `outcome` uses. `sign` is −1 where more is better."""
         return self._tuned(measurements.outcome, params, lambda rows: sign * rows[:, column].mean())
 
     def _race(self, params: Parameters) -> Array:

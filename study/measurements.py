@@ -17,8 +17,7 @@ from cbdsbl.recovery.scenes import Scene
 from cbdsbl.simulation.lockstep import Bridges, FusionCentre, learner_for, solve_trials
 from cbdsbl.study.parameters import Parameters
 from cbdsbl.study.rivals import RIVALS
-from cbdsbl.study.schemes import SCHEMES
-from cbdsbl.study.schemes.neighbours import NeighbourScheme
+from cbdsbl.study.schemes import SCHEMES, NeighbourScheme
 
 GOAL = 0.01  # the paper's "1% error": an NMSE of −20 dB
 TRACED = 80  # iterations

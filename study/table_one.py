@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.study import costs
+from cbdsbl.study import costs, measurements
 from cbdsbl.study.comparisons import Comparisons
 from cbdsbl.study.intervals import Interval, mean
 from cbdsbl.study.parameters import BATCH, Parameters
@@ -103,7 +103,7 @@ def measure_table(compare: Comparisons, seed: int, show: Callable[[int, int], No
 
 
 def _row(compare: Comparisons, params: Parameters) -> Row:
-    tuned = compare.tuned_for_nmse(params)
+    tuned = compare.tuned_for(params, measurements.NMSE)
     spent = compare.sweep.trials(costs.cost, tuned, compare.trials)
     return Row(
         params.solver,

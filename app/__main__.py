@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from typer import Typer
 
-_READ_ENVIRONMENT = ("coordinator", "bridge", "node", "status")
-
 
 def main() -> None:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(0))  # PID 1 has no default
@@ -39,10 +37,11 @@ def _run() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         gc.disable()  # imports leave little garbage, but many objects to search for it
-        from cbdsbl.cli.about import COMMANDS
+        from cbdsbl.cli.about import COMMANDS, application_of
 
         asked = [word for word in sys.argv[1:] if word in COMMANDS][:1]
-        application = _application(asked) if asked else _overview()
+        names_only = dict.fromkeys(COMMANDS, lambda: None)  # enough to suggest the nearest one
+        application = _application(asked) if asked else application_of(names_only)
         gc.freeze()
         gc.enable()
         application(prog_name="cbdsbl")
@@ -56,41 +55,11 @@ def _run() -> None:
 
 def _application(asked: Sequence[str]) -> "Typer":
     """Imports only the commands asked for, which keeps agents light. With none, it has them all."""
-    from cbdsbl.cli.about import COMMANDS
+    from cbdsbl.cli.about import COMMANDS, application_of
 
-    application = _without_commands()
-    for name in [name for name in asked if name in COMMANDS] or COMMANDS:
-        command = getattr(importlib.import_module(f"cbdsbl.cli.{name}"), name)
-        prefix = {"auto_envvar_prefix": "CBDSBL"} if name in _READ_ENVIRONMENT else {}
-        application.command(name, context_settings=prefix)(command)
-    return application
-
-
-def _overview() -> "Typer":
-    """For a line that names no command. The names alone let Typer suggest the nearest one."""
-    from cbdsbl.cli.about import COMMANDS
-
-    application = _without_commands()
-    for name in COMMANDS:
-        application.command(name)(lambda: None)
-    return application
-
-
-def _without_commands() -> "Typer":
-    from typer import Typer
-
-    from cbdsbl.cli.about import GroupedHelp, about
-
-    application = Typer(
-        cls=GroupedHelp,
-        add_completion=False,
-        no_args_is_help=True,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    )
-    application.callback()(about)
-    return application
+    names = [name for name in asked if name in COMMANDS] or COMMANDS
+    modules = {name: importlib.import_module(f"cbdsbl.cli.{name}") for name in names}
+    return application_of({name: getattr(module, name) for name, module in modules.items()})
 
 
 if __name__ == "__main__":

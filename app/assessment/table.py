@@ -16,15 +16,10 @@ class Cell(NamedTuple):
     recommended: bool
 
 
-class Line(NamedTuple):
-    choice: list[str]
-    cells: list[Cell]
-
-
-def table_of(found: Assessment) -> tuple[list[str], list[Line]]:
-    """The column heads, and the lines."""
+def table_of(found: Assessment) -> tuple[list[str], list[tuple[list[str], list[Cell]]]]:
+    """The column heads, and each line's choice and cells."""
     lines = [
-        Line(
+        (
             [str(part) for part in choice],
             [Cell(f"{r['nmse_db']:z.1f}", size(r["bytes"]), r == found.recommended) for r in rows],
         )

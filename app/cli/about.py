@@ -1,8 +1,9 @@
 """`cbdsbl` with no command: its description, the list of commands, and `--version`."""
 
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Exit, Option, Typer
 from typer.core import TyperGroup
 
 # The summaries are kept here so that listing the commands imports none of them.
@@ -39,6 +40,7 @@ _GROUPS = {
     "Study the method": {"reproduce": "Repeat the paper's experiments."},
 }
 COMMANDS = tuple(name for summaries in _GROUPS.values() for name in summaries)
+_READ_ENVIRONMENT = ("coordinator", "bridge", "node", "status")
 
 
 class GroupedHelp(TyperGroup):
@@ -64,3 +66,19 @@ def about(
     ] = False,
 ) -> None:
     """Decentralized joint-sparse recovery: sensors agree on a prior, and keep their data."""
+
+
+def application_of(commands: Mapping[str, Callable[..., None]]) -> Typer:
+    application = Typer(
+        cls=GroupedHelp,
+        callback=about,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    for name, command in commands.items():
+        prefix = {"auto_envvar_prefix": "CBDSBL"} if name in _READ_ENVIRONMENT else {}
+        application.command(name, context_settings=prefix)(command)
+    return application

@@ -12,9 +12,10 @@ from cbdsbl.assessment.comparison import Assessment, assess_recording
 from cbdsbl.assessment.table import table_of
 from cbdsbl.assessment.tracking import FRAME_RATE
 from cbdsbl.cli.shared.options import argument, flag, option, split_names
+from cbdsbl.cli.shared.output import check_page
 from cbdsbl.cli.shared.progress import progress_bar
 from cbdsbl.cli.shared.reading import Reading, with_reading
-from cbdsbl.errors import InputError, log, need_extra, printable
+from cbdsbl.errors import InputError, log, printable
 from cbdsbl.formats.storage import make_folder, write_atomically
 
 _WIDTH = 96
@@ -43,7 +44,8 @@ def assess(
 ) -> None:
     """Find out whether cbdsbl pays on a recording, and with which m and basis."""
     if out is not None:
-        _check_page(out)
+        check_page(out, "cbdsbl assess --out")
+        make_folder(out.parent)
     choices = _numbers(frame, "--frame"), _numbers(m, "--m"), split_names(basis, "--basis")
     recording = reading.read(path)
     for note in recording.notes:
@@ -60,14 +62,6 @@ def assess(
 
         write_atomically(out, render(found, path.name, commands).encode())
         log.info("The page is %s.", out)
-
-
-def _check_page(out: Path) -> None:
-    for module in ("matplotlib", "jinja2"):
-        need_extra(module, "plots", "cbdsbl assess --out")
-    if out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{out} is no name for a page. Give --out a file that ends in .html.")
-    make_folder(out.parent)
 
 
 def _numbers(given: list[str] | None, name: str) -> list[int] | None:
@@ -115,8 +109,8 @@ def _print(found: Assessment, commands: list[str]) -> None:
         ("Traffic for the whole recording", "traffic"),
     ):
         cells = [heads] + [
-            [*line.choice, *("*" * cell.recommended + getattr(cell, field) for cell in line.cells)]
-            for line in lines
+            [*choice, *("*" * cell.recommended + getattr(cell, field) for cell in own)]
+            for choice, own in lines
         ]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         print(f"\n{title}:")

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 from cbdsbl.cli.shared.options import Truth, argument, option
-from cbdsbl.errors import InputError, log, need_extra
+from cbdsbl.cli.shared.output import check_page
+from cbdsbl.errors import InputError, log
 from cbdsbl.formats.storage import write_atomically
 from cbdsbl.report.record import read_record
 
@@ -15,13 +16,10 @@ def report(
     truth: Truth = None,
 ) -> None:
     """Show a run as one self-contained HTML page."""
-    for module in ("matplotlib", "jinja2"):
-        need_extra(module, "plots", "cbdsbl report")
+    out = out or folder / "report.html"
+    check_page(out, "cbdsbl report")
     from cbdsbl.report.document import render
 
-    out = out or folder / "report.html"
-    if out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{out} is no name for a page. Give --out a file that ends in .html.")
     try:
         record = read_record(folder, truth)
         html = render(record)

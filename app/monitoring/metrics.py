@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import accumulate
 from typing import TYPE_CHECKING, cast
 
@@ -90,20 +91,12 @@ def _of_network(overview: Overview) -> Iterator[Metric]:
     yield _gauge("links", "Planned links between nodes and bridges.", links, "state")
 
 
-def _counter(name: str, text: str, values: Values, label: str = "") -> Metric:
-    return _family(CounterMetricFamily, name, text, values, label)
-
-
-def _gauge(name: str, text: str, values: Values, label: str = "") -> Metric:
-    return _family(GaugeMetricFamily, name, text, values, label)
-
-
 def _family(
     kind: type[CounterMetricFamily | GaugeMetricFamily],
     name: str,
     text: str,
     values: Values,
-    label: str,
+    label: str = "",
 ) -> Metric:
     if not isinstance(values, Mapping):
         return kind(f"cbdsbl_{name}", text, values)
@@ -111,3 +104,7 @@ def _family(
     for key, value in values.items():
         family.add_metric([key], value)
     return family
+
+
+_counter = partial(_family, CounterMetricFamily)
+_gauge = partial(_family, GaugeMetricFamily)

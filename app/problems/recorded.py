@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -23,8 +24,13 @@ from cbdsbl.recovery.projection import splitmix64
 from cbdsbl.recovery.readings import random_times
 
 
-def compress_recording(
-    recording: Recording,
+def compress_recording(recording: Recording, **options: Any) -> Problem:
+    """The whole recording at once, with the options of `compressor`."""
+    return compressor(recording.as_source(), **options)(0, len(recording.samples))
+
+
+def compressor(
+    recording: Source,
     *,
     frame: int = 256,
     m: int = 64,
@@ -33,38 +39,14 @@ def compress_recording(
     seed: int = 0,
     calibration: Recording | None = None,
     raw: bool = False,
-) -> Problem:
+) -> Callable[[int, int], Problem]:
     """A node per channel, which keeps the mean and m projections of each whole frame.
 
     `graph` is a kind of graph to draw, or a topology whose sites are the ids or the column names.
     The projections are random, or fitted to all channels of a `calibration` together.
     A `raw` node keeps m of each frame's samples instead, at random times.
+    The function returned takes the samples from the start of any frame up to a later sample.
     """
-    compress = compressor(
-        recording.as_source(),
-        frame=frame,
-        m=m,
-        basis=basis,
-        graph=graph,
-        seed=seed,
-        calibration=calibration,
-        raw=raw,
-    )
-    return compress(0, len(recording.samples))
-
-
-def compressor(
-    recording: Source,
-    *,
-    frame: int,
-    m: int,
-    basis: str,
-    graph: nx.Graph | str,
-    seed: int,
-    calibration: Recording | None,
-    raw: bool = False,
-) -> Callable[[int, int], Problem]:
-    """As `compress_recording`, for the samples from the start of any frame up to a later sample."""
     length, channels = recording.length, len(recording.names)
     check_range("--frame", frame, 2, MAX_N)
     check_range("--m", m, 1, MAX_M)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cbdsbl.errors import counted, log, printable
+from cbdsbl.errors import InputError, counted, log, need_extra, printable
 from cbdsbl.formats.results.fit import warn_of_poor_fit
 from cbdsbl.report.verdict import frames_of, judge, unpaid_budget
 
@@ -21,6 +21,13 @@ class _Stderr(logging.Handler):
 def start_logging() -> None:
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)
+
+
+def check_page(out: Path, command: str) -> None:
+    for module in ("matplotlib", "jinja2"):
+        need_extra(module, "plots", command)
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out} is no name for a page. Give --out a file that ends in .html.")
 
 
 def summarise(report: Mapping[str, Any], out: Path) -> None:

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from cbdsbl.agents.compat import absorbing_noise
 from cbdsbl.errors import MalformedError, SetupError, UnreachableError, listed
 from cbdsbl.protocol.codec import decode, encode
 from cbdsbl.protocol.keepalive import IDLE_PAUSE, Keepalive, keepalive_for
@@ -24,7 +25,7 @@ from cbdsbl.protocol.messages import (
     RunConfig,
 )
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.recovery.config import SolverConfig
+from cbdsbl.recovery.config import NOISE_MODEL, SolverConfig
 from cbdsbl.recovery.methods import METHODS
 
 log = logging.getLogger("cbdsbl")
@@ -37,7 +38,10 @@ HEARTBEATS_PER_TIMEOUT = 10
 
 def solver_config_of(run_config: RunConfig) -> SolverConfig:
     shared = {field.name: getattr(run_config, field.name) for field in fields(SolverConfig)}
-    return SolverConfig(**{**shared, "method": METHODS[run_config.method]})
+    method = METHODS[run_config.method]
+    if run_config.learn_noise and run_config.noise_model != NOISE_MODEL:
+        method = absorbing_noise(method)
+    return SolverConfig(**{**shared, "method": method})
 
 
 def _news_in(message: Register) -> tuple[object, ...]:

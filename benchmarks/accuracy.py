@@ -15,8 +15,8 @@ from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels, nmse
-from cbdsbl.recovery.scenes import Scene, Values, draw_scene
 from cbdsbl.simulation.lockstep import Bridges, Consensus, FusionCentre, learner_for, solve_trials
+from cbdsbl.simulation.scenes import Scene, Values, draw_scene
 
 SNRS, ROWS = (10, 20, 30, 40), (8, 10, 14, 20)
 VALUES: tuple[Values, ...] = ("rademacher", "gaussian")

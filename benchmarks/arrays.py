@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks.figures import Figure, Results, Row, db
-from cbdsbl.recovery.scenes import Scene, draw_arrays
+from cbdsbl.simulation.scenes import Scene, draw_arrays
 from testbed.arrays import peaks_right, textbook
 from testbed.solving import error_db, in_lockstep, in_parallel
 

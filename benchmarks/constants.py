@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks.figures import Figure, Results, Row, db
 from cbdsbl.recovery import constants
-from cbdsbl.recovery.scenes import draw_arrays, draw_scene
+from cbdsbl.simulation.scenes import draw_arrays, draw_scene
 from testbed.constants import STREAM_ONLY, TRIED
 from testbed.drift import drifting
 from testbed.signals import shaped

@@ -18,7 +18,7 @@ from cbdsbl.recovery.estep import correlate, whitener
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.methods import METHODS, make_learner
 from cbdsbl.recovery.msbl import fuse, solve_msbl
-from cbdsbl.recovery.scenes import draw_scene
+from cbdsbl.simulation.scenes import draw_scene
 
 GROWTH_ROWS, WIDTHS = 128, (1_000, 10_000)
 
@@ -40,7 +40,7 @@ def e_step(m: int = 512, n: int = 4096) -> Figure:
 
 def first_iteration(learner: Learner) -> None:
     """The dearest one, since nothing is pruned yet."""
-    fuse([copy(learner)])
+    fuse(copy(learner))
 
 
 def growth(m: int = GROWTH_ROWS) -> list[Figure]:

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks.figures import Figure
-from cbdsbl.recovery.scenes import draw_scene
+from cbdsbl.simulation.scenes import draw_scene
 from testbed.mixed import on_processes
 from testbed.signals import shaped
 from testbed.solving import as_problem, noise_label

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.figures import Figure, Results, Row, published
 from cbdsbl.recovery.metrics import nser
-from cbdsbl.recovery.scenes import Scene, Values, draw_scene
+from cbdsbl.simulation.scenes import Scene, Values, draw_scene
 from testbed.noise import HARD, noisy_scene
 from testbed.solving import error_db, in_lockstep, in_parallel, noise_label
 

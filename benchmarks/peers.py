@@ -20,7 +20,7 @@ from benchmarks.timing import race
 from cbdsbl.api import solve_centralized
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels, nmse
-from cbdsbl.recovery.scenes import draw_scene
+from cbdsbl.simulation.scenes import draw_scene
 
 Solver = Callable[[], Array]
 

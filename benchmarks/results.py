@@ -19,8 +19,8 @@ FORMAT = 1
 # A benchmark that yields no row, such as one that only compares releases, has no section.
 GROUPS = {
     "Accuracy": (
-        "accuracy", "paper_accuracy", "noise", "arrays", "recordings", "fitted", "raw_signals",
-        "raw_readings", "constants", "structure",
+        "accuracy", "paper_accuracy", "levels", "noise", "arrays", "recordings",
+        "fitted", "raw_signals", "raw_readings", "constants", "structure",
     ),
     "Traffic": ("traffic", "warm_start", "tracking", "idle_traffic", "masking", "eavesdropping"),
     "Speed": (

@@ -111,6 +111,7 @@ class Settings:
             n=next(iter(profiles)).n,
             nodes=len(profiles),
             noise_model=NOISE_MODEL if shared_model >= NOISE_MODEL else None,
+            own_levels=all(profile.own_levels for profile in profiles) or None,
         )
 
     def run_config(self, plan: Plan, profiles: Collection[Profile]) -> RunConfig:

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 import cbdsbl
 from cbdsbl.coordinator.plan import make_plan
 from cbdsbl.recovery.metrics import decibels, nmse
-from cbdsbl.recovery.scenes import draw_scene
 from cbdsbl.report.network import draw_network
 from cbdsbl.report.style import STYLE, draw_recovery
+from cbdsbl.simulation.scenes import draw_scene
 
 
 def main(path: str) -> None:

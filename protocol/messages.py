@@ -36,6 +36,7 @@ NODE_LOST = 2
 BRIDGE_LOST = 4
 ALARM = 8  # standby bridges are needed for the rest of this frame
 MOVED_ON = 16  # a member of this bridge has just finished the frame
+OWN_LEVELS = 32  # some node offers evidence and no γ, and all are to do so
 TROUBLE = NODE_LOST | BRIDGE_LOST | ALARM
 
 
@@ -179,6 +180,7 @@ class Profile(NamedTuple):
     needs_masking: bool | None = None
     noise_model: Count | None = None  # the newest that the node knows
     can_track: bool | None = None
+    own_levels: bool | None = None  # it knows that model
 
 
 class Traffic(NamedTuple):
@@ -248,6 +250,7 @@ class RunConfig(NamedTuple):
     link_budget: Positive | None = None  # bytes a second, each way on each link
     frame_rate: Positive | None = None  # at which nodes play their files
     served: bool | None = None  # the network outlives its nodes, and its plan may change
+    own_levels: bool | None = None  # every node knows that model
 
     @property
     def mode(self) -> str:

@@ -1,9 +1,10 @@
 """What every sensor of one solve must do alike, and the layout of the vector they agree on."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array
@@ -34,6 +35,7 @@ class Method(NamedTuple):
     tuned: bool  # bridges and ρ are fitted to the topology, and not set by the paper's rules
     faithful: bool  # with known noise: the paper's EM and threshold, and no learnt prior
     slowness: int  # iterations in which γ moves as far as in one of the fast method's
+    fit: Callable[[Any], Any] | None = None  # from a learner to its `OwnFit`, if not the usual one
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,7 @@ class SolverConfig:
     n: int
     nodes: int
     noise_model: int | None = NOISE_MODEL  # None if an agent of the first release takes part
-
-    @cached_property
-    def legacy(self) -> bool:
-        return self.learn_noise and self.noise_model != NOISE_MODEL
+    own_levels: bool | None = True  # None if a node or the coordinator does not know that model
 
     @cached_property
     def faithful(self) -> bool:
@@ -74,9 +73,14 @@ class SolverConfig:
         """Whether this iteration, counted from 1, examines every index."""
         return not self.prunes or iteration == 1 or iteration % constants.PROBE_EVERY == 0
 
-    def stopping_step(self, iteration: int, hops: int, admm_iter: int) -> tuple[bool, bool]:
-        """Whether sensors now check their change, and whether the last check has reached all."""
-        lag = math.ceil(hops / admm_iter)
-        step = constants.PROBE_EVERY if self.prunes else 1
-        period = math.ceil(lag / step) * step
-        return iteration % period == 0, iteration > lag and (iteration - lag) % period == 0
+    @property
+    def check_every(self) -> int:
+        """Iterations from one test for a stop to the next: it needs every index examined."""
+        return constants.PROBE_EVERY if self.prunes else 1
+
+
+def stopping_step(iteration: int, every: int, hops: int, admm_iter: int) -> tuple[bool, bool]:
+    """Whether sensors now check their change, and whether the last check has reached all."""
+    lag = math.ceil(hops / admm_iter)
+    period = math.ceil(lag / every) * every
+    return iteration % period == 0, iteration > lag and (iteration - lag) % period == 0

@@ -39,6 +39,19 @@ MOST_REPAIRS = 4
 # unexplained, or has a tail, half of its amplitude is enough. A definition: it changes no x.
 POOR_ERROR = 0.5
 
+# ---- Own levels
+
+# Real snapshots from which a sensor fits its own levels from the start. A level is then known to
+# within √(2/128), an eighth, which costs x under 0.1 dB.
+MANY_SNAPSHOTS = 128
+# The log odds against a sensor's hearing an index that is in use. It sets how little a sensor
+# that hears nothing counts. The threshold follows from it, so the false alarms do not.
+HEARING_COST = 2.0
+# Times that a sensor fits its levels to a new support; then its offer stands, and the solve ends.
+MOST_SEARCHES = 8
+# The evidence has settled when no index moves by this share of its way to the threshold.
+SETTLED_SHARE = 0.5
+
 # ---- Safeguards of the iteration. All are tried.
 
 STRIDE = 0.85  # of a full Newton step

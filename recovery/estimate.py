@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.recovery import constants, legacy
+from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import (
     Array,
     Mask,
@@ -32,6 +32,7 @@ from cbdsbl.recovery.own_fit import (
     residual_under,
 )
 from cbdsbl.recovery.prior import is_compressible, tail_evidence
+from cbdsbl.recovery.sensor import Sensor
 
 
 class Recovered(NamedTuple):
@@ -44,6 +45,8 @@ class Recovered(NamedTuple):
     poor: Mask  # (..., 1)
     missing: Array  # (..., 1), rows of y that were lost
     compressible: Mask  # (..., 1), whether x comes from the fit that has a tail
+    prior: Array  # (..., n), the variances that gave x, for unit columns and on the sensor's scale
+    prior_noise: Array  # (..., 1), the noise variance that went with them
 
 
 class _Reading(NamedTuple):
@@ -62,8 +65,8 @@ def recover(learner: Learner, nodes: int) -> Recovered:
 
 
 def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memory | None]:
-    """For one sensor of a stream. The memory is for the learner of its next frame."""
-    if learner.config.faithful:
+    """The memory is for the learner of a stream's next frame. A batch keeps none."""
+    if learner.config.faithful or learner.state.ndim > 1:
         return recover(learner, nodes), learner.memory
     sensor, memory, reading = learner.sensor, learner.memory, _read(learner, nodes)
     fit, with_tail = _fit(learner, reading)
@@ -92,7 +95,7 @@ def _read(learner: Learner, nodes: int) -> _Reading:
     energy, presence = learner.energy, learner.presence()
     # Unresolved neighbours are alike whatever the signal is.
     evidence = tail_evidence(energy, presence, learner.observations) * learner.sensor.resolved
-    plain = learner.config.faithful or learner.config.legacy
+    plain = learner.config.faithful or learner.config.method.fit is not None
     compressible = is_compressible(evidence, learner.earlier)
     if learner.sensor.noise_var is None:  # a learnt noise would swallow weak direct indices
         compressible = compressible | (total(learner.sensor.direct) > 0)
@@ -102,8 +105,8 @@ def _read(learner: Learner, nodes: int) -> _Reading:
 def _fit(learner: Learner, reading: _Reading) -> tuple[OwnFit, Mask]:
     """The fit, and whether it is the compressible one."""
     presence, compressible = reading.presence, reading.compressible
-    if learner.config.legacy:
-        return legacy.fit(learner), compressible
+    if learner.config.method.fit is not None:
+        return learner.config.method.fit(learner), compressible
     if learner.sensor.noise_var is None and not anywhere(~compressible):
         return fit_compressible(learner, presence), compressible
     sparse = fit_sparse(learner, presence)
@@ -115,22 +118,34 @@ def _fit(learner: Learner, reading: _Reading) -> tuple[OwnFit, Mask]:
 
 
 def _estimate(learner: Learner, reading: _Reading, fit: OwnFit, with_tail: Mask) -> Recovered:
-    sensor = learner.sensor
-    used, phi, variances = gather(sensor, fit.prior * ~sensor.silent)
-    x = np.zeros((*fit.prior.shape, sensor.y.shape[-1]), sensor.y.dtype)
-    variance = np.zeros(fit.prior.shape)
-    x[..., used, :], variance[..., used] = posterior(phi, sensor.y, variances, fit.noise_var)
-    variance *= 1 + 2 / (at_least(fit.freedom, 3) - 2)  # Student's t, which has none below 3
-    # What is unexplained may be signal at any index. So may all of y, if chance could fit it.
     doubted = _could_be_chance(learner, fit.support) & (
         ~reading.compressible | (learner.nodes == 1)
     )
+    return estimate(
+        learner.sensor, fit, learner.kept_gamma, doubted, with_tail, learner.config.faithful
+    )
+
+
+def estimate(
+    sensor: Sensor,
+    fit: OwnFit,
+    gamma: Array,
+    doubted: Mask,
+    with_tail: Mask,
+    faithful: bool = False,
+) -> Recovered:
+    used, phi, variances = gather(sensor, fit.prior * ~sensor.silent)
+    x = np.zeros((*fit.prior.shape, sensor.samples.shape[-1]), sensor.y.dtype)
+    variance = np.zeros(fit.prior.shape)
+    x[..., used, :], variance[..., used] = posterior(phi, sensor.samples, variances, fit.noise_var)
+    variance *= 1 + 2 / (at_least(fit.freedom, 3) - 2)  # Student's t, which has none below 3
+    # What is unexplained may be signal at any index. So may all of y, if chance could fit it.
     unexplained = either(doubted, sensor.energy, fit.unexplained * sensor.rows) * ~sensor.silent
     doubt = unexplained / total(sensor.column_energy + 1e-300) * (sensor.column_energy > 0)
     error = expected_error(sensor.x_unit, x, variance + doubt, fit.support)
-    if not learner.config.faithful:
+    if not faithful:
         variance += doubt
-    explained = (unexplained == 0) & ~reading.compressible
+    explained = (unexplained == 0) & ~with_tail
     poor = error > either(explained, constants.POOR_ERROR, constants.POOR_ERROR**2)
 
     noise_var = fit.noise_var if sensor.noise_var is None else sensor.noise_var
@@ -138,14 +153,16 @@ def _estimate(learner: Learner, reading: _Reading, fit: OwnFit, with_tail: Mask)
         noise_var = noise_var * ~sensor.silent * sensor.y_unit * sensor.y_unit
     return Recovered(
         x=x * sensor.x_unit[..., None],
-        support=fit.support & ~sensor.silent,
-        gamma=learner.kept_gamma,
+        support=fit.support,
+        gamma=gamma,
         std=np.sqrt(variance) * sensor.x_unit,
         noise_var=np.array(noise_var, ndmin=1),
         error_db=np.array(10 * np.log10(error), ndmin=1),
         poor=np.array(poor, ndmin=1),
         missing=np.array(sensor.missing, ndmin=1),
         compressible=np.full(np.shape(poor) or 1, with_tail),
+        prior=fit.prior * sensor.column_energy,
+        prior_noise=np.array(fit.noise_var, ndmin=1),
     )
 
 

@@ -151,8 +151,14 @@ class Learner(ABC):
 
     @property
     def may_stop(self) -> bool:
-        """Whether a small change now means convergence: every index has just been examined."""
-        return self.iteration > 1 and self.config.probes(self.iteration)
+        """Whether a small change now means convergence: every index has just been examined.
+
+        With many observations γ settles quickly, while a learnt noise still follows the annealing.
+        """
+        config, many = self.config, self.observations * self.config.method.tol > 1
+        waits = config.learn_noise and many and not self.warm
+        least = constants.ANNEALING if waits else 1
+        return self.iteration > least and config.probes(self.iteration)
 
     def select(self, chosen: Array) -> Self:
         """The part of a batch that has these places on its first axis."""

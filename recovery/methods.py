@@ -7,7 +7,6 @@ from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.config import Method, SolverConfig
 from cbdsbl.recovery.em import EMLearner
 from cbdsbl.recovery.learner import Learner
-from cbdsbl.recovery.legacy import learner_like
 from cbdsbl.recovery.memory import Memory
 from cbdsbl.recovery.sensor import prepare
 
@@ -44,6 +43,6 @@ def make_learner(
     memory: Memory | None = None,
 ) -> Learner:
     """A learner for phi (..., m, n), y (..., m, T) and noise_var (...), in the user's units."""
-    kind = learner_like(config.method.learner) if config.legacy else config.method.learner
-    learner: Learner = kind(prepare(phi, y, noise_var, config.precondition), config, memory)
+    sensor = prepare(phi, y, noise_var, config.precondition)
+    learner: Learner = config.method.learner(sensor, config, memory)
     return learner

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.recovery.arrays import Array
+from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import SolverConfig
 from cbdsbl.recovery.consensus import prune
-from cbdsbl.recovery.estimate import Recovered, recover
+from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.methods import make_learner
+from cbdsbl.recovery.model import Model, first_model
 
 
 class Fused(NamedTuple):
@@ -26,10 +27,10 @@ def solve_msbl(
     noise_vars: Sequence[float | None],
     config: SolverConfig,
 ) -> Fused:
-    """Maximise Σ_j log N(y_j; 0, σ_j²I + Φ_jΓΦ_jᴴ) over γ, then recover each x_j.
-
-    phis[j] is (m_j, n) and ys[j] is (m_j, T_j).
-    """
+    """Solve as the agents do, with exact averages. phis[j] is (m_j, n), and ys[j] is (m_j, T_j)."""
+    if any(y.shape[-1] > 1 for y in ys):  # each sensor chooses its model by itself
+        sensors = zip(phis, ys, noise_vars, strict=True)
+        return solve([first_model(make_learner(*own, config)) for own in sensors], config)
     batches = defaultdict(list)  # sensors of one shape share their BLAS calls
     for j, (phi, y, noise_var) in enumerate(zip(phis, ys, noise_vars, strict=True)):
         batches[y.shape, np.result_type(phi, y).kind == "c", noise_var is None].append(j)
@@ -42,28 +43,44 @@ def solve_msbl(
         )
         for (_, _, unknown), batch in batches.items()
     ]
+    fused = solve([first_model(learner) for learner in learners], config)
+    found = {
+        j: Recovered(*(field[place] for field in together))
+        for together, batch in zip(fused.sensors, batches.values(), strict=True)
+        for place, j in enumerate(batch)
+    }
+    return fused._replace(sensors=[found[j] for j in range(len(phis))])
+
+
+def solve(models: list[Model], config: SolverConfig) -> Fused:
+    """Iterate with exact averages. Each model is one sensor's, or a batch's."""
     changes: list[float] = []
-    converged = False
-    while not converged and len(changes) < config.max_iter:
-        fuse(learners)
-        changes.append(max(float(learner.change().max()) for learner in learners))
-        converged = changes[-1] < config.tol and learners[0].may_stop
+    settled, active = False, None
+    while True:
+        before, models = models, [model.successor(False) for model in models]
+        if any(model.own_levels for model in models):
+            models = [model.successor(True) for model in models]
+        settled &= models == before
+        if settled or len(changes) == config.max_iter:
+            return Fused([model.conclude(config.nodes)[0] for model in models], changes, settled)
+        due = (len(changes) + 1) % models[0].check_every == 0
+        proposals = [model.propose(config.nodes) for model in models]
+        mean = np.vstack(proposals).mean(axis=0)
+        active = _pruned(mean, None if due else active, config)
+        for model, proposal in zip(models, proposals, strict=True):
+            model.adopt(np.broadcast_to(mean, proposal.shape), active)
+        changes.append(max(model.change(None) for model in models))
+        settled = due and sum(model.has_settled(changes[-1]) for model in models) == len(models)
 
-    sensors = {}
-    for learner, batch in zip(learners, batches.values(), strict=True):
-        together = recover(learner, len(phis))
-        for place, j in enumerate(batch):
-            sensors[j] = Recovered(*(field[place] for field in together))
-    return Fused([sensors[j] for j in range(len(phis))], changes, converged)
+
+def fuse(learner: Learner) -> None:
+    """One iteration for many trials, with an exact average over the last batch axis."""
+    mean, config = learner.propose().mean(axis=-2, keepdims=True), learner.config
+    active = _pruned(mean, None if config.probes(learner.iteration) else learner.active, config)
+    learner.adopt(np.broadcast_to(mean, learner.state.shape), active)
 
 
-def fuse(learners: Sequence[Learner]) -> None:
-    """One iteration with an exact average, taken over the last batch axis of all the learners."""
-    proposals = np.concatenate([learner.propose() for learner in learners], axis=-2)
-    mean = proposals.mean(axis=-2, keepdims=True)
-    first = learners[0]
-    active = prune(mean, first.config)
-    if active is not None and first.active is not None and not first.config.probes(first.iteration):
-        active &= first.active  # only a probe can bring an index back
-    for learner in learners:
-        learner.adopt(np.broadcast_to(mean, learner.state.shape), active)
+def _pruned(mean: Array, before: Mask | None, config: SolverConfig) -> Mask | None:
+    """Only a probe, for which `before` is None, can bring an index back."""
+    active = prune(mean, config)
+    return active if active is None or before is None else active & before

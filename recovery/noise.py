@@ -77,10 +77,10 @@ def unbiased_log(noise_var: Array, freedom: Array) -> Array:
     return np.log(noise_var) + 1 / at_least(freedom, 1)
 
 
-def chance_limit(freedom: Array) -> Array:
+def chance_limit(freedom: Array, tests: int = 1) -> Array:
     """The value that χ²_f/f passes only by a false alarm, after Wilson and Hilferty."""
     ninth = 2 / (9 * at_least(freedom, 1))
-    return (1 - ninth + normal_limit() * np.sqrt(ninth)) ** 3
+    return (1 - ninth + _normal_quantile(constants.FALSE_ALARM / tests) * np.sqrt(ninth)) ** 3
 
 
 def normal_limit() -> float:

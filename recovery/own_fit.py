@@ -48,6 +48,8 @@ def fit_sparse(learner: Learner, presence: Array) -> OwnFit:
     if learner.config.faithful:
         strength = gamma * sensor.column_energy / sensor.mean_column_energy
         support &= strength > constants.PAPER_THRESHOLD * learner.level(NOISE)
+    if learner.config.method.faithful:
+        support &= ~sensor.silent
     weights = support.astype(float)
     if learner.config.learn_noise:  # a doubtful index may be in use, and counts as far as it is
         weights = presence * (presence > constants.DOUBTFUL) * (total(support) > 0)

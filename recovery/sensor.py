@@ -28,7 +28,8 @@ class Sensor(NamedTuple):
     """Preconditioned data. Fields with no shape given are per-sensor numbers: see `arrays`."""
 
     phi: Array  # (..., m, n)
-    y: Array  # (..., m, T)
+    y: Array  # (..., m, at most m): the samples, or fewer columns with the same covariance
+    samples: Array  # (..., m, T)
     noise_var: Array | None
     rows: Array  # measurements that are present
     energy: Array  # ‖y‖² per snapshot, never zero
@@ -44,7 +45,7 @@ class Sensor(NamedTuple):
     @property
     def snapshots(self) -> int:
         """Real-valued observations of each coefficient."""
-        return int(self.y.shape[-1]) * (2 if self.y.dtype.kind == "c" else 1)
+        return int(self.samples.shape[-1]) * (2 if self.y.dtype.kind == "c" else 1)
 
     @property
     def direct(self) -> Mask:
@@ -107,9 +108,17 @@ def prepare(phi: Array, y: Array, noise_var: ArrayLike | None, precondition: boo
         noise = entry(np.asarray(noise_var, dtype=float)[..., None], 0) / y_unit / y_unit
         noise = at_least(noise, constants.LEAST_NOISE * energy / rows)
     return Sensor(
-        columns.phi, y, noise, rows, energy, silent, columns.energy, y_unit / columns.unit, y_unit,
-        lost, columns.overlap, columns.mean_energy, columns.resolved,
+        columns.phi, _condensed(y), y, noise, rows, energy, silent, columns.energy,
+        y_unit / columns.unit, y_unit, lost, columns.overlap, columns.mean_energy, columns.resolved,
     )  # fmt: skip
+
+
+def _condensed(y: Array) -> Array:
+    """All but x depends on y only through yyᴴ/T, so an iteration's cost need not grow with T."""
+    rows, snapshots = y.shape[-2:]
+    if snapshots <= rows:
+        return y
+    return np.asarray(np.linalg.qr(y.mT, mode="r")).mT * (rows / snapshots) ** 0.5
 
 
 @lru_cache(maxsize=32)

@@ -1,7 +1,7 @@
 """Many trials of an undisturbed network at once, as arrays of trials × nodes.
 
 The updates are the agents' own; only the delivery of messages is replaced, by matrix products.
-A test holds the outcome equal to the simulator's.
+A test holds the outcome equal to the simulator's. Every trial keeps to the shared γ.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,13 +16,13 @@ from cbdsbl.coordinator.settings import Settings
 from cbdsbl.protocol.messages import Profile
 from cbdsbl.protocol.vectors import format_for
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.config import NOISE_MODEL, values
+from cbdsbl.recovery.config import NOISE_MODEL, stopping_step, values
 from cbdsbl.recovery.consensus import node_update, offer, prune, prune_floor
 from cbdsbl.recovery.estimate import Recovered, recover
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.methods import METHODS, make_learner
 from cbdsbl.recovery.msbl import fuse
-from cbdsbl.recovery.scenes import Scene
+from cbdsbl.simulation.scenes import Scene
 
 
 class Consensus(Protocol):
@@ -43,7 +43,7 @@ class Trials(NamedTuple):
 
 class FusionCentre:
     def iterate(self, learner: Learner) -> Mask:
-        fuse([learner])
+        fuse(learner)
         return (learner.change().max(axis=-1) < learner.config.tol) & learner.may_stop
 
     def select(self, chosen: Mask) -> None:
@@ -73,7 +73,9 @@ class Bridges:
             learner.adopt(net.at_node @ held["agreed"] / net.counts, active)
         else:
             learner.adopt(own)
-        step = partial(learner.config.stopping_step, learner.iteration, admm_iter=self.admm_iter)
+        step = partial(
+            stopping_step, learner.iteration, learner.config.check_every, admm_iter=self.admm_iter
+        )
         checkpoint, verdict_due = np.array([step(hops) for hops in net.hops.tolist()]).T
         settled = held.get("settled", np.zeros(len(own), bool))
         if checkpoint.any():

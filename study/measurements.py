@@ -13,8 +13,8 @@ from cbdsbl.recovery.estimate import recover
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.methods import METHODS
 from cbdsbl.recovery.metrics import nmse, nser, support_aware_lmmse
-from cbdsbl.recovery.scenes import Scene
 from cbdsbl.simulation.lockstep import Bridges, FusionCentre, learner_for, solve_trials
+from cbdsbl.simulation.scenes import Scene
 from cbdsbl.study.parameters import Parameters
 from cbdsbl.study.rivals import RIVALS
 from cbdsbl.study.schemes import SCHEMES, NeighbourScheme

@@ -10,7 +10,7 @@ from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.plan import Plan, make_plan
 from cbdsbl.recovery.arrays import Mask
 from cbdsbl.recovery.methods import DEFAULT_METHOD, METHODS
-from cbdsbl.recovery.scenes import Scene, Values, draw_scene
+from cbdsbl.simulation.scenes import Scene, Values, draw_scene
 
 Links = tuple[tuple[int, int], ...]
 

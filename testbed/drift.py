@@ -7,7 +7,7 @@ import numpy as np
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.problems.problem import Problem
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.recovery.scenes import draw_scene
+from cbdsbl.simulation.scenes import draw_scene
 from cbdsbl.simulation.simulator import Simulation
 from testbed.solving import (
     as_problem,

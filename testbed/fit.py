@@ -7,7 +7,7 @@ import numpy as np
 
 from cbdsbl.recovery.arrays import Array, power
 from cbdsbl.recovery.bases import analyse
-from cbdsbl.recovery.scenes import Scene, draw_arrays, draw_scene, observe
+from cbdsbl.simulation.scenes import Scene, draw_arrays, draw_scene, observe
 from testbed.signals import correlated_rows, shaped
 from testbed.solving import (
     as_problem,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from cbdsbl.recovery.scenes import Scene, draw_scene
+from cbdsbl.simulation.scenes import Scene, draw_scene
 from testbed.signals import correlated_rows
 
 noisy_scene = partial(draw_scene, values="gaussian", snr=15)

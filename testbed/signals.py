@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array, column_energy, power
-from cbdsbl.recovery.scenes import Scene, draw_scene, observe
+from cbdsbl.simulation.scenes import Scene, draw_scene, observe
 
 Shape = Literal["bump", "shuffled bump", "blocks", "shuffled blocks", "wide range", "power law"]
 

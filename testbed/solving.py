@@ -13,8 +13,8 @@ from cbdsbl.formats.results.files import NodeResult
 from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels, nmse
-from cbdsbl.recovery.scenes import Scene
 from cbdsbl.simulation.lockstep import Bridges, Trials, learner_for, solve_trials
+from cbdsbl.simulation.scenes import Scene
 from cbdsbl.simulation.simulator import Simulation
 
 T = TypeVar("T")

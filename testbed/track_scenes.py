@@ -6,7 +6,7 @@ import numpy as np
 
 from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem
 from cbdsbl.recovery.estep import posterior
-from cbdsbl.recovery.scenes import draw_scene, observe
+from cbdsbl.simulation.scenes import draw_scene, observe
 from testbed.solving import as_problem, error_db, truth_of
 
 Kind = Literal["steady", "drift", "jumps"]

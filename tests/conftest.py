@@ -6,6 +6,7 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each agent compiles the pa
 # A shell's background job ignores Ctrl-C, and the processes under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -29,3 +30,9 @@ def pytest_sessionfinish(session):
     if os.environ.get("FAIL_ON_SKIP") and avoidable:
         reporter.write_line("\nA test was skipped, and FAIL_ON_SKIP is set.")
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture
+def rng():
+    """A statistical test holds on any seed: set TEST_SEED to try another."""
+    return np.random.default_rng(int(os.environ.get("TEST_SEED", 0)))

@@ -94,7 +94,7 @@ class Frame:
         else:
             status = "alone" if nodes == 1 else "degraded"
         converged = solver.converged if final is None else final.settled
-        effort = solver.learner.iteration, solver.exchange
+        effort = solver.iteration, solver.exchange
         changes = tuple(solver.changes) if first else ()
         return estimate_from(
             found, self.number, self.y, status, events, nodes, converged, *effort, changes

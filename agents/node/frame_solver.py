@@ -1,6 +1,5 @@
-"""One frame at one node: the E-step, its side of bridge ADMM, and the decision to stop."""
+"""One frame at one node: its model's steps, its side of bridge ADMM, and the decision to stop."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, reduce
 
@@ -9,16 +8,21 @@ import numpy as np
 from cbdsbl.agents.base import solver_config_of
 from cbdsbl.agents.membership import Membership
 from cbdsbl.errors import MalformedError
-from cbdsbl.protocol.messages import MOVED_ON, NODE_LOST, TROUBLE, UNSETTLED, Average, RunConfig
+from cbdsbl.protocol.messages import (
+    MOVED_ON,
+    NODE_LOST,
+    OWN_LEVELS,
+    TROUBLE,
+    UNSETTLED,
+    Average,
+    RunConfig,
+)
 from cbdsbl.protocol.vectors import format_for, unpack_mask
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.config import LEVELS
+from cbdsbl.recovery.config import LEVELS, stopping_step
 from cbdsbl.recovery.consensus import node_update, offer, prune, prune_floor
-from cbdsbl.recovery.learner import Learner
-
-# Whether a γ that is still moving will do. It is told whether γ has nearly settled.
-EarlyStop = Callable[[Learner, bool], bool]
+from cbdsbl.recovery.model import Model
 
 _solver_config = lru_cache(maxsize=1)(solver_config_of)  # the same for every frame
 
@@ -41,12 +45,10 @@ class FrameSolver:
     iterations the flag has crossed the network, so everyone sees the same flag, and stops together.
     """
 
-    def __init__(
-        self, run_config: RunConfig, member: int, trace: bool, suffices: EarlyStop | None
-    ) -> None:
+    def __init__(self, run_config: RunConfig, member: int, trace: bool) -> None:
         self.config, self.solver_config = run_config, _solver_config(run_config)
-        self._learner: Learner | None = None
-        self.exchange = 1
+        self._model: Model | None = None
+        self.exchange, self.iteration = 1, 0
         self.flags = UNSETTLED
         self.membership = Membership(run_config.nodes)
         self.couplings: dict[str, Coupling] = {}
@@ -55,16 +57,14 @@ class FrameSolver:
         self._format = format_for(self.solver_config.method.scale)
         self._bit, self._trace = 1 << member, trace
         self._proposal = self._own = np.empty(0)
-        self._tol = run_config.tol
         self._nearly_settled = False  # at the last checkpoint
         self._roster_changed = False  # since the last checkpoint
-        self._suffices = suffices
         self._heard: list[tuple[int, int, int]] = []  # flags and membership, in this exchange
 
     @property
-    def learner(self) -> Learner:
-        assert self._learner is not None, "`begin` has not run"
-        return self._learner
+    def model(self) -> Model:
+        assert self._model is not None, "`begin` has not run"
+        return self._model
 
     @property
     def answered(self) -> bool:
@@ -74,22 +74,22 @@ class FrameSolver:
     def needs_computing(self) -> bool:
         return (self.exchange - 1) % self.config.admm_iter == 0
 
-    def begin(self, learner: Learner, earlier: Array | None) -> None:
-        """`earlier` is the last frame's shared vector."""
-        self._learner = learner
-        may_resume = self.solver_config.prunes and learner.expects_sparse
-        may_resume &= not self.config.cold_start
-        if may_resume and earlier is not None and learner.start_from(earlier):
-            self._tol *= constants.WARM_TOLERANCE
+    def begin(self, model: Model) -> None:
+        self._model = model
         self.compute()
 
     def compute(self) -> None:
-        self.learner.nodes = max(self.membership.count, 1)
-        self._proposal = self.learner.propose()
+        before, self._model = self.model, self.model.successor(bool(self.flags & OWN_LEVELS))
+        self.flags |= OWN_LEVELS * self.model.own_levels | UNSETTLED * (self.model is not before)
+        self.iteration += 1
+        self._proposal = self.model.propose(max(self.membership.count, 1))
 
     def open(self) -> None:
         """Form γ_j, and an offer for each bridge."""
         self._own, couplings = self._proposal, self.couplings.values()
+        for coupling in couplings:
+            if not self.model.accepts(coupling.agreed, coupling.active):
+                coupling.agreed, coupling.dual = self._own, np.zeros_like(self._own)
         if couplings:
             pull = reduce(np.add, [coupling.agreed - coupling.dual for coupling in couplings])
             self._own = node_update(self._proposal, pull, len(couplings), self.config.rho)
@@ -112,7 +112,7 @@ class FrameSolver:
     def offer_to(self, bridge: str, whole: bool) -> tuple[Array, Mask | None]:
         """The offer, and which of its entries to send, if not all."""
         coupling = self.couplings[bridge]
-        whole = whole or self.solver_config.probes(self.learner.iteration)
+        whole = whole or self.solver_config.probes(self.iteration)
         return coupling.offer, None if whole else coupling.active
 
     def take(self, bridge: str, average: Average) -> None:
@@ -163,37 +163,39 @@ class FrameSolver:
         return vector
 
     def _adopt(self) -> None:
+        if self.flags & OWN_LEVELS and not self.model.own_levels:
+            return  # the mean holds evidence
         if not self.solver_config.prunes:
-            self.learner.adopt(self._own)
+            self.model.adopt(self._own, None)
             return
         # The bridges' values are half an exchange newer than γ_j.
         couplings = list(self.couplings.values())
         if not couplings:
             mean = self._own.copy()
-            self.learner.adopt(mean, prune(mean, self.solver_config))
+            self.model.adopt(mean, prune(mean, self.solver_config))
             return
         mean = reduce(np.add, [coupling.agreed for coupling in couplings])
         mean = mean / len(couplings) if len(couplings) > 1 else mean
         masks = [c.active[:-LEVELS] for c in couplings if c.active is not None]
-        self.learner.adopt(
+        self.model.adopt(
             mean, reduce(np.logical_or, masks) if len(masks) == len(couplings) else None
         )
 
     def _should_stop(self) -> bool:
-        iteration = self.learner.iteration
-        diameter = self.config.diameter
+        model, diameter = self.model, self.config.diameter
         hops = 2 * diameter + 1 if self.membership.epoch else diameter  # a loss means a detour
-        checkpoint, due = self.solver_config.stopping_step(iteration, hops, self.config.admm_iter)
-        if checkpoint or self._trace:
+        checkpoint, due = stopping_step(
+            self.iteration, model.check_every, hops, self.config.admm_iter
+        )
+        if self.flags & OWN_LEVELS and not model.own_levels:
+            checkpoint = due = False
+        elif checkpoint or self._trace:
             agreed = [coupling.agreed for coupling in self.couplings.values()]
-            self.changes.append(float(self.learner.change(np.array(agreed) if agreed else None)))
+            self.changes.append(model.change(np.array(agreed) if agreed else None))
         self.converged = due and not self.flags & UNSETTLED and not self._roster_changed
         if checkpoint:
             self._nearly_settled = self.changes[-1] < constants.NEARLY_SETTLED * self.config.tol
-            moving = self.changes[-1] >= self._tol or self._roster_changed or iteration == 1
-            if self._suffices is not None and self._suffices(self.learner, self._nearly_settled):
-                moving = self._roster_changed
-            self._tol = max(self.config.tol, self._tol * constants.WARM_COOLING)
+            moving = not model.has_settled(self.changes[-1]) or self._roster_changed
             self.flags = self.flags | UNSETTLED if moving else self.flags & ~UNSETTLED
             self._roster_changed = False
-        return self.converged or iteration >= self.config.max_iter
+        return self.converged or self.iteration >= self.config.max_iter

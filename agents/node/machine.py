@@ -43,7 +43,8 @@ _HURRIED_REPORT = 0.7  # seconds that a node which was told to stop spends on re
 
 def profile_of(data: NodeData, private: bool = False) -> Profile:
     m, n = data.phi.shape
-    return Profile(n, m, data.frame_count, data.noise_var is not None, private, None, NOISE_MODEL)
+    shape = n, m, data.frame_count, data.noise_var is not None, private
+    return Profile(*shape, noise_model=NOISE_MODEL, own_levels=True)
 
 
 class NodeMachine(Agent):

@@ -8,17 +8,17 @@ from typing import Protocol
 from cbdsbl.agents.node.connections import Connections
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.frame import Frame, Step
-from cbdsbl.agents.node.frame_solver import EarlyStop, FrameSolver
+from cbdsbl.agents.node.frame_solver import FrameSolver
 from cbdsbl.agents.node.raw import system_of
 from cbdsbl.agents.node.stats import Stats
 from cbdsbl.formats.problem.node_data import NodeData, is_raw
 from cbdsbl.protocol.messages import RunConfig
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.config import LEVELS
-from cbdsbl.recovery.estimate import Recovered, recover, recover_and_remember
-from cbdsbl.recovery.learner import Learner
+from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.memory import Memory
 from cbdsbl.recovery.methods import make_learner
+from cbdsbl.recovery.model import EarlyStop, first_model
 
 _LONG_JOB = 5e6  # multiplications, past which a step would hold up the event loop
 
@@ -83,7 +83,7 @@ class Mode(ABC):
     def count(self, bridge: str, outgoing: bool, size: int) -> None:
         """A message of this size has gone to a bridge, or come from it."""
 
-    def learn(self, frame: Frame, learner: Learner, found: Recovered) -> None:
+    def learn(self, frame: Frame, found: Recovered) -> None:
         """Part of the job that ends a solve."""
 
     def early_stop(self) -> EarlyStop | None:
@@ -96,16 +96,16 @@ class Mode(ABC):
     def begin(self, number: int, y: Array, now: float) -> None:
         node, data = self.node, self.node.data
         first = not node.stats.statuses
-        solver = FrameSolver(self.config, self.connections.member, first, self.early_stop())
+        solver = FrameSolver(self.config, self.connections.member, first)
         self.connections.begin(Frame(number, y, solver, began=now))
         node.job_is_long = self.config.n * (len(y) ** 2 + y.size) > _LONG_JOB
 
         def first_step() -> None:
-            config, memory = solver.solver_config, node.memory
+            config, memory = solver.solver_config, None if solver.config.cold_start else node.memory
             learner = make_learner(*system_of(data, y), data.noise_var, config, memory)
             if is_raw(y):  # the plan cannot know how many readings come
                 learner.rows = float(learner.sensor.rows)
-            solver.begin(learner, None if memory is None else memory.state)
+            solver.begin(first_model(learner, self.early_stop()))
 
         node.run_job(first_step)
 
@@ -132,19 +132,18 @@ class Mode(ABC):
             self.node.run_job(lambda: None)
 
     def _conclude(self, frame: Frame, nodes: int) -> None:
-        node, learner, nodes = self.node, frame.solver.learner, max(nodes, 1)
+        node, nodes = self.node, max(nodes, 1)
         final, state, active = frame.final or (None, None, None)  # one that comes later is ignored
         found: Recovered
 
         def last_step() -> None:
             nonlocal found
+            model = frame.solver.model
             if state is not None:
-                learner.resume(state, None if active is None else active[:-LEVELS])
-            if frame.solver.config.cold_start:
-                found = recover(learner, nodes)
-            else:
-                found, node.memory = recover_and_remember(learner, nodes)
-            self.learn(frame, learner, found)
+                model = model.resume(state, None if active is None else active[:-LEVELS])
+            found, memory = model.conclude(nodes)
+            node.memory = None if frame.solver.config.cold_start else memory
+            self.learn(frame, found)
 
         def deliver(now: float) -> None:
             if frame is not node.connections.frame:  # the plan has changed

@@ -15,7 +15,6 @@ from cbdsbl.agents.node.budget import Budget
 from cbdsbl.agents.node.connections import Connections
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.frame import Frame, estimate_from
-from cbdsbl.agents.node.frame_solver import EarlyStop
 from cbdsbl.agents.node.mode import Host, Mode
 from cbdsbl.agents.node.raw import system_of
 from cbdsbl.formats.results.fit import POOR
@@ -23,6 +22,7 @@ from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.estimate import Recovered, has_tail
 from cbdsbl.recovery.learner import Learner
+from cbdsbl.recovery.model import EarlyStop
 from cbdsbl.recovery.tracking.tracker import Tracker
 
 _NEXT_FRAME_PATIENCE = 1 / 8  # of the frame timeout, before an invited node brings an old frame
@@ -209,10 +209,10 @@ class Track(Mode):
         fresh = held is not None or self._surprised or arrived >= self._invited_at
         return (wanted, y) if fresh or now >= self._invited_at + self._patience else None
 
-    def learn(self, frame: Frame, learner: Learner, found: Recovered) -> None:
+    def learn(self, frame: Frame, found: Recovered) -> None:
         """Part of the job that ends a round."""
         current = self.held is not None and self.held.y is frame.y
-        self._tracker.agreed(learner, found, self._measured(frame.y), current)
+        self._tracker.agreed(found, self._measured(frame.y), current)
 
     def answer(self, frame: Frame, solved: Estimate, now: float) -> Estimate | None:
         """The round's own estimate, if it answers the held frame."""

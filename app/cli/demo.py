@@ -11,7 +11,7 @@ from cbdsbl.cli.shared.service import serve
 from cbdsbl.errors import InputError, log
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.metrics import decibels, nmse
-from cbdsbl.recovery.scenes import draw_scene
+from cbdsbl.simulation.scenes import draw_scene
 
 _RADIOS, _CHANNELS, _SAMPLES, _OCCUPIED, _SNR = 8, 64, 9, 5, 25
 

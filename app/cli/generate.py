@@ -8,7 +8,7 @@ from cbdsbl.cli.shared.options import argument, flag, option
 from cbdsbl.formats.problem.folder import clear_problem, write_problem
 from cbdsbl.problems.generated import generate_problem
 from cbdsbl.problems.problem import DEFAULT_GRAPH
-from cbdsbl.recovery.scenes import Values
+from cbdsbl.simulation.scenes import Values
 
 
 def generate(

@@ -15,7 +15,7 @@ from cbdsbl.formats.topology.files import read_topology
 from cbdsbl.problems.generated import MOST_SNR
 from cbdsbl.problems.problem import DEFAULT_GRAPH
 from cbdsbl.recovery.methods import DEFAULT_METHOD, METHODS
-from cbdsbl.recovery.scenes import Values
+from cbdsbl.simulation.scenes import Values
 from cbdsbl.study.comparisons import Comparisons
 from cbdsbl.study.parameters import Parameters
 from cbdsbl.study.sizing import links_of, size_network

@@ -3,9 +3,9 @@
 import re
 import textwrap
 
+from cbdsbl.encoding.fitting import DirectRows, direct_weight
 from cbdsbl.errors import InputError
 from cbdsbl.recovery.bases import WAVELET, wavelet_levels
-from cbdsbl.recovery.fitting import DirectRows, direct_weight
 
 # In the templates, `enc_` and `ENC_` stand for the header's own prefix.
 _START = """\

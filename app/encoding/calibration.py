@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbdsbl.encoding.fitting import DirectRows, strongest
 from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.recovery.fitting import DirectRows, strongest
 
 
 def whole_frames(samples: Array, n: int) -> Array:

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from cbdsbl.encoding.c_header import c_header
 from cbdsbl.encoding.calibration import calibration_frames, fit_direct_rows
+from cbdsbl.encoding.fitting import DirectRows, make_projection
 from cbdsbl.errors import InputError
 from cbdsbl.formats.limits import MAX_BYTES, MAX_M, MAX_N
 from cbdsbl.formats.problem.node_data import check_basis, check_node_data, numeric, write_node_data
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import sensing_matrix, synthesise
-from cbdsbl.recovery.fitting import DirectRows, make_projection
 
 
 class Encoder:

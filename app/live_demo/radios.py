@@ -23,7 +23,7 @@ from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.protocol.keys import Security
 from cbdsbl.recovery.arrays import Array, Mask, power
 from cbdsbl.recovery.metrics import nmse
-from cbdsbl.recovery.scenes import Scene, draw_scene, observe
+from cbdsbl.simulation.scenes import Scene, draw_scene, observe
 
 RADIOS, CHANNELS, SAMPLES, FRAME_RATE = 6, 64, 14, 20
 FRAME_BYTES = 8 * SAMPLES * RADIOS  # of every y, as complex numbers in single precision

@@ -9,7 +9,7 @@ from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.limits import MAX_M, MAX_N, MAX_SITES
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem, check_range, check_size
-from cbdsbl.recovery.scenes import Values, draw_scene
+from cbdsbl.simulation.scenes import Values, draw_scene
 
 MOST_SNR = 300  # dB; past this, the weaker of signal and noise is lost in rounding
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.encoding.calibration import calibration_frames, fit_direct_rows, whole_frames
+from cbdsbl.encoding.fitting import make_projection
+from cbdsbl.encoding.projection import splitmix64
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.ids import composed, ids_from_names, in_order
 from cbdsbl.formats.limits import MAX_M, MAX_N, MAX_SITES
@@ -19,8 +21,6 @@ from cbdsbl.formats.sample_times import of_first
 from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem, check_range, check_size
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import analyse, sensing_matrix
-from cbdsbl.recovery.fitting import make_projection
-from cbdsbl.recovery.projection import splitmix64
 from cbdsbl.recovery.readings import random_times
 
 

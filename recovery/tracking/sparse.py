@@ -247,6 +247,8 @@ class SparseTracker:
             np.array(poor),
             np.array(missing),
             np.array(False),
+            kept.gamma,
+            np.array(kept.noise_var),
         )
 
     def _build(self) -> _Filter:

@@ -57,6 +57,8 @@ class SpectrumTracker:
         heard = ~sensor.silent
         x, variance = gamma[:, None] * q, scale * gamma * np.maximum(1 - gamma * s, 0) * heard
         self._lesson = power(x).mean(axis=-1) + variance, noise_var * sensor.rows
+        if sensor.samples is not sensor.y:
+            x = gamma[:, None] * correlate(sensor.phi, sensor.samples, white)[0]
         if given is None:  # a learnt noise may as well be a tail of weak indices
             variance = variance + noise_var * sensor.rows / len(gamma) * heard
         support = (gamma * s > 0.5) & heard  # the measurements say more of these than the prior
@@ -71,6 +73,8 @@ class SpectrumTracker:
             poor=error > constants.POOR_ERROR**2,
             missing=sensor.missing,
             compressible=np.array(True),
+            prior=gamma,
+            prior_noise=noise_var,
         )
 
     def keep(self) -> None:

@@ -11,10 +11,9 @@ import numpy as np
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import NOISE_MODEL, SolverConfig
-from cbdsbl.recovery.estimate import Recovered, recover
-from cbdsbl.recovery.learner import Learner
-from cbdsbl.recovery.methods import DEFAULT_METHOD, METHODS, make_learner
-from cbdsbl.recovery.msbl import fuse
+from cbdsbl.recovery.estimate import Recovered
+from cbdsbl.recovery.methods import DEFAULT_METHOD, METHODS
+from cbdsbl.recovery.msbl import solve_msbl
 from cbdsbl.recovery.sensor import Sensor, prepare
 from cbdsbl.recovery.tracking.sparse import Changes, SparseTracker
 from cbdsbl.recovery.tracking.spectrum import SpectrumTracker
@@ -85,7 +84,7 @@ class Tracker:
             return followed[0]
         return self._keep(y, self._spectrum.estimate(self._sensor(y)))
 
-    def agreed(self, learner: Learner, found: Recovered, y: Array, current: bool) -> None:
+    def agreed(self, found: Recovered, y: Array, current: bool) -> None:
         """Take what a round found for y. If y is `current`, no later frame has been answered."""
         self.compressible, self._spare = bool(found.compressible), None
         self.helped = not found.poor
@@ -100,7 +99,7 @@ class Tracker:
             return
         if found.poor and self._sparse is None and self._given is None:
             return  # its noise would hide any misfit
-        self._spare, before = _support_of(learner, found), self._last_support
+        self._spare, before = _support_of(found), self._last_support
         self._last_support = found.support
         # Frames of unlike supports in one round look like noise. So more noise is believed only
         # when two rounds agree on the support.
@@ -179,17 +178,11 @@ class Tracker:
             frames = [_Frame(self._phi, np.hstack(usable))]
         rows = sum(len(frame.y) for frame in frames) / len(frames)
         config = replace(self._lone, rows=rows, nodes=len(frames))
-        given = None if self._given is None else np.array([self._given])
-        learners = [make_learner(phi[None], each[None], given, config) for phi, each in frames]
-        last = learners[-1]
-        for _ in range(config.max_iter):
-            fuse(learners)
-            if last.may_stop and last.change().max() < config.tol:
-                break
-        found = Recovered(*(field[0] for field in recover(last, len(frames))))
+        phis, ys = zip(*frames, strict=True)
+        found = solve_msbl(phis, ys, [self._given] * len(frames), config).sensors[-1]
         if found.poor or found.compressible:
             return None
-        return self._try(_support_of(last, found), y)
+        return self._try(_support_of(found), y)
 
     def _sensor(self, y: Array) -> Sensor:
         return prepare(self._phi, y, self._given, precondition=True)
@@ -203,8 +196,8 @@ def _alike(one: Mask, other: Mask) -> bool:
     return bool(4 * np.count_nonzero(one ^ other) <= np.count_nonzero(one | other))
 
 
-def _support_of(learner: Learner, found: Recovered) -> _Support:
-    """γ for unit columns. An index that only this sensor sees has none, and gets the mean."""
-    gamma = found.gamma * learner.sensor.column_energy.ravel() * found.support
+def _support_of(found: Recovered) -> _Support:
+    """An index that this sensor does not hear gets the mean."""
+    gamma = found.prior * found.support
     mean = gamma.sum() / max(np.count_nonzero(gamma), 1) or 1.0
     return _Support(np.where(gamma > 0, gamma, mean) * found.support, found.noise_var.item())

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.scenes import Scene
+from cbdsbl.simulation.scenes import Scene
 from cbdsbl.study.rivals import dcomp, dcsamp, dcsp, drl1, drl2, drlasso, turbobcs
 from cbdsbl.study.rivals.traffic import Result
 

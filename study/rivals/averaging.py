@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.scenes import Scene
+from cbdsbl.simulation.scenes import Scene
 from cbdsbl.study.metropolis import link_weights
 
 GOSSIP_ROUNDS = 30  # nearly exact on the study's graphs

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.scenes import Scene
+from cbdsbl.simulation.scenes import Scene
 from cbdsbl.study.rivals import steps, traffic
 from cbdsbl.study.rivals.traffic import VALUE, Result
 

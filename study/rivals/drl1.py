@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.scenes import Scene
+from cbdsbl.simulation.scenes import Scene
 from cbdsbl.study.rivals import steps, traffic
 from cbdsbl.study.rivals.averaging import GOSSIP_ROUNDS, gossip, mean_power
 from cbdsbl.study.rivals.traffic import VALUE, Result

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.scenes import Scene
+from cbdsbl.simulation.scenes import Scene
 
 # Small enough to give least squares, and the least-norm solution when columns outnumber rows.
 LEAST_SQUARES_RIDGE = 1e-8

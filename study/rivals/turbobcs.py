@@ -6,7 +6,7 @@ import numpy as np
 
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.estep import posterior
-from cbdsbl.recovery.scenes import Scene
+from cbdsbl.simulation.scenes import Scene
 from cbdsbl.study.rivals import steps, traffic
 from cbdsbl.study.rivals.traffic import VALUE, Result
 

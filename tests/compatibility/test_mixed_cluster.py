@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,23 @@ def test_old_and_new_agents_solve_together(cluster, environment_of, commit, old,
     truth = [problem.truth[site] for site in "0123"]
     centre = error_db(fusion_centre(problem, "0123", method=report["method"]), truth)
     assert error_db([results[site].x for site in "0123"], truth) < min(centre + 1, -25)
+
+
+@pytest.mark.parametrize(
+    ("commit", "old"), [("c16ab2d", "bridge 0, bridge 1"), ("29cf3df", "bridge 0, node 1")]
+)
+def test_own_levels_pass_old_bridges_and_wait_for_old_nodes(cluster, environment_of, commit, old):
+    shape = {"nodes": 3, "n": 30, "m": 8, "k": 3, "snapshots": 200}
+    problem = make_problem(cluster.problem, graph="complete", **shape)
+    cluster.coordinator("--bridges=0,1", "--redundancy=0")
+    for role, site in [*product(["bridge"], "01"), *product(["node"], "012")]:
+        is_old = f"{role} {site}" in old.split(", ")
+        getattr(cluster, role)(site, env=environment_of(commit) if is_old else ENVIRONMENT)
+    for process in cluster.processes:
+        process.ends(0)
+    assert (cluster.report()["exchanges"] < 8) == ("node" not in old)
+    found = [result.x.ravel() for _, result in sorted(read_results(cluster.out).items())]
+    assert error_db(found, [problem.truth[site].ravel() for site in "012"]) < -25
 
 
 @pytest.mark.parametrize("old", ["coordinator, node 0", "bridge 0, node 1"])

@@ -9,7 +9,7 @@ import pytest
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.metrics import nmse
-from cbdsbl.recovery.scenes import draw_arrays, draw_scene
+from cbdsbl.simulation.scenes import draw_arrays, draw_scene
 from testbed import arrays, drift, fit, mixed, noise, release, variants
 from testbed.constants import TRIED
 from testbed.signals import shaped
@@ -25,11 +25,6 @@ from testbed.solving import (
 
 SEED = int(os.environ.get("TEST_SEED", 0))
 noise_known_or_not = pytest.mark.parametrize("known", [True, False], ids=["known", "learnt"])
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(SEED)
 
 
 def median_loss(found, rival, truth):

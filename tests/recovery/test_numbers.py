@@ -11,8 +11,8 @@ import cbdsbl
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.recovery.bases import sensing_matrix
 from cbdsbl.recovery.metrics import nser
-from cbdsbl.recovery.scenes import draw_scene
 from cbdsbl.simulation.lockstep import FusionCentre, learner_for, solve_trials
+from cbdsbl.simulation.scenes import draw_scene
 from support.harness import error_db
 
 NODES, N = 6, 30
@@ -134,11 +134,13 @@ def test_a_constant_signal_is_one_cosine(solve, noise_var):
 
 
 @noise_known_or_not
-def test_a_node_whose_y_is_zero_gets_zero_and_harms_nobody(solve, known):
+def test_a_node_whose_y_is_zero_gets_zero_and_harms_nobody(solve, known, request):
     phi, y, x, noise = scene()
     y[2] = x[2] = 0
     found = solve(phi, y, noise if known else None)
-    np.testing.assert_array_equal(found.support, x != 0)
+    support = x != 0
+    support[2] = support[0] & ("paper" not in request.node.name)  # it knows what the others found
+    np.testing.assert_array_equal(found.support, support)
     assert not found.x[2].any() and error_db(np.delete(found.x, 2, 0), np.delete(x, 2, 0)) < -25
 
 

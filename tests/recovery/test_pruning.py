@@ -8,8 +8,8 @@ from cbdsbl.problems.generated import generate_problem
 from cbdsbl.protocol.codec import decode
 from cbdsbl.protocol.messages import Offer
 from cbdsbl.recovery.consensus import prune_floor
-from cbdsbl.recovery.scenes import draw_scene
 from cbdsbl.simulation.lockstep import Bridges, FusionCentre, learner_for, solve_trials
+from cbdsbl.simulation.scenes import draw_scene
 from cbdsbl.simulation.simulator import Simulation
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from cbdsbl.encoding.projection import projection, splitmix64
 from cbdsbl.recovery.bases import analyse, sensing_matrix, synthesise
 from cbdsbl.recovery.config import SolverConfig
 from cbdsbl.recovery.consensus import node_update, offer
@@ -10,8 +11,7 @@ from cbdsbl.recovery.estep import posterior
 from cbdsbl.recovery.methods import METHODS
 from cbdsbl.recovery.metrics import decibels, nmse, nser, support_aware_lmmse
 from cbdsbl.recovery.msbl import solve_msbl
-from cbdsbl.recovery.projection import projection, splitmix64
-from cbdsbl.recovery.scenes import draw_scene
+from cbdsbl.simulation.scenes import draw_scene
 
 real_and_complex = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 BRIDGES_OF = {0: "a", 1: "ab", 2: "ab", 3: "bc", 4: "bc", 5: "c"}

@@ -6,8 +6,8 @@ import pytest
 import cbdsbl
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.recovery.scenes import draw_scene
 from cbdsbl.simulation.lockstep import Bridges, FusionCentre, learner_for, solve_trials
+from cbdsbl.simulation.scenes import draw_scene
 
 SCENE = draw_scene(np.random.default_rng(0), nodes=8, n=30, k=3, trials=3, snr=20)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import norm
 
-from cbdsbl.recovery.scenes import draw_scene
+from cbdsbl.simulation.scenes import draw_scene
 from cbdsbl.study.rivals import RIVALS, dcsamp, drl1, drl2, drlasso, turbobcs
 
 TOLD_K = [name for name, rival in RIVALS.items() if "k" in rival.told.split("; ")]

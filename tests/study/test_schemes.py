@@ -4,8 +4,8 @@ import pytest
 
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.recovery.metrics import nmse
-from cbdsbl.recovery.scenes import draw_scene
 from cbdsbl.simulation.lockstep import FusionCentre, learner_for, solve_trials
+from cbdsbl.simulation.scenes import draw_scene
 from cbdsbl.study.schemes import SCHEMES
 
 GRAPHS = [nx.path_graph(10), nx.star_graph(9), nx.gnp_random_graph(10, 0.8, seed=1)]

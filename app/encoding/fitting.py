@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbdsbl.encoding.projection import projection
 from cbdsbl.recovery.arrays import Array, power
 from cbdsbl.recovery.bases import analyse, synthesise
 from cbdsbl.recovery.noise import chance_limit
-from cbdsbl.recovery.projection import projection
 
 _RANDOM_PERCENT = 15
 _SMOOTHING = 2  # indices: the deviation of a Gaussian kernel

@@ -11,7 +11,7 @@ import numpy as np
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, total
-from cbdsbl.recovery.config import CLUTTER, NOISE, SolverConfig
+from cbdsbl.recovery.config import CLUTTER, NOISE, Method, SolverConfig
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.memory import Memory
 from cbdsbl.recovery.own_fit import OwnFit, residual_under
@@ -65,12 +65,13 @@ class _AbsorbsNoise(Learner):
 
 
 @cache
-def learner_like(kind: type) -> type:
-    """A method's learner, changed to absorb the noise."""
-    return type(kind.__name__, (_AbsorbsNoise, kind), {})
+def absorbing_noise(method: Method) -> Method:
+    """The method as the first release runs it."""
+    learner = type(method.learner.__name__, (_AbsorbsNoise, method.learner), {})
+    return method._replace(learner=learner, fit=_fit)
 
 
-def fit(learner: Learner) -> OwnFit:
+def _fit(learner: Learner) -> OwnFit:
     sensor, gamma = learner.sensor, learner.kept_gamma
     strength = gamma * learner.relative_columns
     cut, noise, gap = _split_signal(

@@ -126,6 +126,17 @@ class LevelFitter:
         pooled[used] = variances
         return levels._replace(variances=pooled)
 
+    def with_tail(self, levels: Levels) -> Levels:
+        """Share out what was taken for noise among all indices, by the evidence's fixed point."""
+        rows, n = self._phi.shape
+        spread = (levels.noise_var - self._least) * rows / matrix_energy(self._phi)
+        noise = np.array(max(self._least, levels.noise_var * constants.START_NOISE))
+        variances = np.maximum(levels.variances, spread + self._least / n)
+        for _ in range(int(constants.ANNEALING)):
+            q, s = correlate(self._phi, self._y, whitener(self._phi, variances, noise))
+            variances = variances * mean_power(q) / (s + 1e-300)
+        return levels._replace(variances=variances, noise_var=float(noise))
+
     def log_likelihood(self, variances: Array, noise_var: float) -> float:
         used = np.flatnonzero(variances)
         white = whitener(self._phi[:, used], variances[used], np.array(noise_var))

@@ -81,9 +81,8 @@ class OwnLevels:
         """Whether a few indices explain y, so that this sensor's evidence needs no start."""
         levels = self._levels
         fits = levels.dispersion < chance_limit(np.array(levels.freedom))
-        return bool(
-            np.count_nonzero(levels.variances) <= self._fitter.numbers // (4 if fits else 8)
-        )
+        most = self._fitter.numbers // 4 if fits else self._fitter.numbers // 8 * (self._nodes > 1)
+        return bool(np.count_nonzero(levels.variances) <= most)
 
     def beats_shared(self, tests: int) -> bool:
         """A likelihood-ratio test. `tests` sensors make it, and share one false alarm."""
@@ -142,7 +141,9 @@ class OwnLevels:
         if self._shared is not None and gain < fitted:  # Akaike's criterion
             found = self._shared._replace(support=self._support | self._shared.support, gamma=gamma)
             return found, self._memory
-        if sensor.snapshots < constants.MANY_SNAPSHOTS and not sensor.silent:
+        if 4 * np.count_nonzero(support) > len(support) and not sensor.silent:  # it is not sparse
+            levels = self._fitter.with_tail(levels)
+        elif sensor.snapshots < constants.MANY_SNAPSHOTS and not sensor.silent:
             levels = self._fitter.pooled(levels, support)
         noise_var, no = np.array(levels.noise_var), np.array(False)
         fit = OwnFit(levels.variances, support, noise_var, np.array(np.inf), 0 * noise_var)

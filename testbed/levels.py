@@ -31,7 +31,6 @@ def bound_db(scene: Scene, powers: Array) -> float:
 class Outcome(NamedTuple):
     error_db: float
     false: float  # percent of the free indices that are in a node's support
-    missed: float  # percent of the indices in use that are not
 
 
 def together(scene: Scene, known: bool, **options: Any) -> Outcome:
@@ -41,7 +40,7 @@ def together(scene: Scene, known: bool, **options: Any) -> Outcome:
     support = np.array([each.support for each in found])
     in_use = np.broadcast_to(scene.support, support.shape)
     error = error_db(np.array([each.x for each in found]), scene.x)
-    return Outcome(error, 100 * support[~in_use].mean(), 100 * (~support[in_use]).mean())
+    return Outcome(error, 100 * support[~in_use].sum() / max((~in_use).sum(), 1))
 
 
 def alone(scene: Scene, known: bool) -> float:

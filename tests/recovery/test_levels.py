@@ -44,6 +44,14 @@ def test_own_levels_work_masked_and_on_a_ring(rng, snapshots, options):
     assert together(scene, True, **options).error_db < bound_db(scene, powers) + 0.6
 
 
+@pytest.mark.parametrize("snapshots", [16, 256])
+def test_nor_when_each_node_has_a_tail_of_its_own(rng, snapshots):
+    powers = 1e3 / np.arange(1, 65) ** 2 * 10 ** rng.standard_normal((2, 6, 64))
+    x = rng.standard_normal((2, 6, 64, snapshots)) * np.sqrt(powers)[..., None]
+    scene = observe(rng, rng.standard_normal((2, 6, 16, 64)), x, 1.0)
+    assert together(scene, False).error_db < alone(scene, False) + 0.3
+
+
 def test_real_data_and_other_sizes(rng):
     scene, powers = draw_levels(rng, 8, 15, 64, 2, nodes=4, n=100, m=14, is_complex=False)
     assert together(scene, False).error_db < bound_db(scene, powers) + 0.6

@@ -13,13 +13,12 @@ from cbdsbl.recovery.arrays import (
     anywhere,
     at_least,
     either,
-    inner,
-    largest,
     mean_power,
     total,
 )
 from cbdsbl.recovery.config import NOISE
 from cbdsbl.recovery.estep import posterior
+from cbdsbl.recovery.judge import energy_of, judge
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.memory import Memory, remember_indices, remember_noise
 from cbdsbl.recovery.noise import log_chance_of_fit
@@ -142,11 +141,15 @@ def estimate(
     # What is unexplained may be signal at any index. So may all of y, if chance could fit it.
     unexplained = either(doubted, sensor.energy, fit.unexplained * sensor.rows) * ~sensor.silent
     doubt = unexplained / total(sensor.column_energy + 1e-300) * (sensor.column_energy > 0)
-    error = expected_error(sensor.x_unit, x, variance + doubt, fit.support)
+    error_db, poor = judge(
+        energy_of(variance, sensor.x_unit),
+        energy_of(mean_power(x), sensor.x_unit),
+        unexplained=energy_of(doubt, sensor.x_unit),
+        approximate=with_tail,
+        unfounded=sensor.missing == sensor.y.shape[-2],
+    )
     if not faithful:
         variance += doubt
-    explained = (unexplained == 0) & ~with_tail
-    poor = error > either(explained, constants.POOR_ERROR, constants.POOR_ERROR**2)
 
     noise_var = fit.noise_var if sensor.noise_var is None else sensor.noise_var
     with np.errstate(over="ignore"):  # in units past 1e154, a variance is infinite
@@ -157,7 +160,7 @@ def estimate(
         gamma=gamma,
         std=np.sqrt(variance) * sensor.x_unit,
         noise_var=np.array(noise_var, ndmin=1),
-        error_db=np.array(10 * np.log10(error), ndmin=1),
+        error_db=np.array(error_db, ndmin=1),
         poor=np.array(poor, ndmin=1),
         missing=np.array(sensor.missing, ndmin=1),
         compressible=np.full(np.shape(poor) or 1, with_tail),
@@ -188,13 +191,3 @@ def _log_ways(n: int) -> Array:
     log_factorial = np.fromiter(map(math.lgamma, range(1, n + 2)), float, n + 1)
     ways: Array = log_factorial[n] - log_factorial - log_factorial[::-1]
     return ways
-
-
-def expected_error(x_unit: Array, x: Array, variance: Array, support: Mask) -> Array:
-    """The posterior's NMSE, in the user's units."""
-    weight = (x_unit / largest(x_unit)) ** 2
-    error, energy = inner(weight, variance), inner(weight, mean_power(x))
-    # x = 0 is right when nobody sees a signal and y is only noise, and is otherwise all error.
-    of_nothing = (total(support) > 0) | (error > 0)
-    ratio = either(energy > 0, error / (error + energy + 1e-300), of_nothing)
-    return at_least(ratio, constants.LEAST_NOISE)

@@ -6,8 +6,9 @@ import numpy as np
 
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.formats.problem.node_data import NodeData, is_raw
-from cbdsbl.formats.results.fit import POOR
+from cbdsbl.formats.results.fit import fit_of
 from cbdsbl.recovery.arrays import Array
+from cbdsbl.recovery.judge import judge
 from cbdsbl.recovery.readings import measure, whole_x
 
 
@@ -29,5 +30,6 @@ def filled_in(estimate: Estimate, data: NodeData, readings: Array) -> Estimate:
     std[0] = np.sqrt((n * estimate.noise_var + std[1:] @ std[1:]) / len(times))
     missing = n - len(np.unique(np.floor(times[times >= 0])))
     if len(times) == 1:  # it looks steady whatever the signal does
-        estimate = replace(estimate, fit=POOR, error_db=0.0)
+        error_db, poor = judge(0.0, 0.0, unfounded=True)
+        estimate = replace(estimate, fit=fit_of(bool(poor)), error_db=float(error_db))
     return replace(estimate, x=x, support=support, std=std, missing=missing)

@@ -15,6 +15,7 @@ from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask, adjoint, column_energy, power
 from cbdsbl.recovery.estep import whitener
 from cbdsbl.recovery.estimate import Recovered
+from cbdsbl.recovery.judge import judge
 from cbdsbl.recovery.noise import chance_limit
 from cbdsbl.recovery.sensor import Sensor
 
@@ -233,8 +234,8 @@ class SparseTracker:
             # The noise is least sure at first, so the filter is renewed more often then.
             self._age += int(constants.MEMORY) // self._noise_frames
         signal = float(self._error_weight.dot(energy))
-        error = max(kept.error / (kept.error + signal or 1), constants.LEAST_NOISE)
-        poor = error > constants.POOR_ERROR or self._trust < 0 < signal
+        unfounded = self._trust < 0 < signal or not kept.rows
+        error_db, poor = judge(kept.error, signal, unfounded=unfounded)
         noise_var = (self._given or kept.noise_var) * self._y_unit * self._y_unit
         missing = 0 if self._present is None else np.count_nonzero(~self._present)
         return Recovered(
@@ -243,7 +244,7 @@ class SparseTracker:
             kept.shared,
             kept.std,
             np.array(noise_var),
-            np.array(10 * math.log10(error)),
+            np.array(error_db),
             np.array(poor),
             np.array(missing),
             np.array(False),

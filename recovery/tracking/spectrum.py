@@ -7,7 +7,8 @@ import numpy as np
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, power, total
 from cbdsbl.recovery.estep import correlate, whitener
-from cbdsbl.recovery.estimate import Recovered, expected_error
+from cbdsbl.recovery.estimate import Recovered
+from cbdsbl.recovery.judge import energy_of, judge
 from cbdsbl.recovery.noise import residual_of
 from cbdsbl.recovery.prior import neighbour_means
 from cbdsbl.recovery.sensor import Sensor
@@ -62,15 +63,20 @@ class SpectrumTracker:
         if given is None:  # a learnt noise may as well be a tail of weak indices
             variance = variance + noise_var * sensor.rows / len(gamma) * heard
         support = (gamma * s > 0.5) & heard  # the measurements say more of these than the prior
-        error = expected_error(sensor.x_unit, x, variance, support)
+        error_db, poor = judge(
+            energy_of(variance, sensor.x_unit),
+            energy_of(power(x).mean(axis=-1), sensor.x_unit),
+            approximate=True,
+            unfounded=sensor.missing == len(sensor.y),
+        )
         return Recovered(
             x=x * sensor.x_unit[:, None],
             support=support,
             gamma=gamma,
             std=np.sqrt(variance) * sensor.x_unit,
             noise_var=noise_var * heard * sensor.y_unit * sensor.y_unit,
-            error_db=10 * np.log10(error),
-            poor=error > constants.POOR_ERROR**2,
+            error_db=error_db,
+            poor=poor,
             missing=sensor.missing,
             compressible=np.array(True),
             prior=gamma,

@@ -210,8 +210,8 @@ def simulate(
         noise_var: Each node's noise variance, or one for all. Where it is None, it is learnt.
         topology: Which sites can talk to each other: a networkx graph, a list of links, a file's
             path, or one of "ring", "line", "grid", "star", "complete", "geo" and "er:P".
-        frames: Whether each node's y is a stream, F×m with a row for each frame. The solution's
-            arrays then have F as their second axis.
+        frames: Whether each node's y is a stream, F×m with a row for each frame, or F×m×T with T
+            snapshots in each. The solution's arrays then have F as their second axis.
         **options: Any of `SolverOptions` and `NetworkOptions`, which describe them.
 
     Raises:
@@ -240,7 +240,7 @@ def run_cluster(
         y: Each node's m or m×T measurements. NaN marks a lost one.
         noise_var: Each node's noise variance, or one for all. Where it is None, it is learnt.
         topology: Which sites can talk to each other, as for `simulate`.
-        frames: Whether each node's y is a stream of F×m, as for `simulate`.
+        frames: Whether each node's y is a stream of F×m or F×m×T, as for `simulate`.
         **options: Any of `SolverOptions` and `NetworkOptions`, which describe them.
 
     Raises:

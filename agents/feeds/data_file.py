@@ -62,7 +62,7 @@ class DataFileFeed:
         for name, blank in _BLANK.items():
             rows = np.array(self._rows[name][:solved])
             rest = np.full((self.frames - solved, *rows.shape[1:]), blank)
-            whole = np.concatenate([rows, rest])
+            whole = np.concatenate([rows, rest]) if len(rest) else rows
             columns[name] = whole if data.frames is not None else whole[0, ...]
         x = columns.pop("x").reshape(data.x_shape)
         return NodeResult(
@@ -84,11 +84,11 @@ def signal_of(x: Array, data: NodeData) -> Array | None:
     """The signal in the recording's own units, where the basis is known."""
     if data.basis is None:
         return None
-    snapshots = data.frames is None and x.ndim == 2
-    signal = synthesise(x.T, data.basis).T if snapshots else synthesise(x, data.basis)
+    index = 0 if data.frames is None else 1  # the axis of length n; any after it is the snapshot
+    signal = synthesise(x.swapaxes(index, -1), data.basis).swapaxes(index, -1)
     if data.offset is None:
         return signal
-    signal = signal + (data.offset if data.frames is None else data.offset[:, None])
+    signal = signal + data.offset.reshape(-1, *[1] * (x.ndim - 1))
     return signal if data.offset.dtype.kind == "c" else signal.real
 
 

@@ -34,6 +34,26 @@ class _Accepted(NamedTuple):
     timestamp: Timestamp
 
 
+class _Backlog(asyncio.Queue[_Accepted | None]):
+    """Bounded in values as well as in frames, since a frame may have any number of snapshots."""
+
+    def __init__(self) -> None:
+        super().__init__(BACKLOG)
+        self._values = 0
+
+    def full(self) -> bool:
+        return self._values >= _BACKLOG_VALUES or super().full()
+
+    def put_nowait(self, item: _Accepted | None) -> None:
+        super().put_nowait(item)
+        self._values += item.y.size if item else 0
+
+    def get_nowait(self) -> _Accepted | None:
+        item = super().get_nowait()
+        self._values -= item.y.size if item else 0
+        return item
+
+
 class Progress(NamedTuple):
     """The first `lines` that were sent answer the first `taken` payloads, but for the last few."""
 
@@ -88,8 +108,7 @@ class StreamRunner:
         self._node, self._decoder, self._send = node, decoder, send
         node.count_readings_in(decoder.dropped)
         self._source, self._check = source, check
-        size = min(BACKLOG, _BACKLOG_VALUES // len(node.data.phi))
-        self._backlog: asyncio.Queue[_Accepted | None] = asyncio.Queue(size)
+        self._backlog = _Backlog()
         self._in_order = asyncio.Lock()
         self._dropped: deque[tuple[int, Timestamp]] = deque(maxlen=_MOST_UNREPORTED)
         self._drops, self._refusals = Throttle(), Throttle()

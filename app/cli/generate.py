@@ -22,7 +22,7 @@ def generate(
     seed: Annotated[int, option("Seed of the data and the topology.")] = 0,
     values: Annotated[str, option("Nonzero values: rademacher or gaussian.")] = "rademacher",
     frames: Annotated[int | None, option("Frames, each with its own support.")] = None,
-    snapshots: Annotated[int, option("Snapshots that share one support.")] = 1,
+    snapshots: Annotated[int, option("Snapshots in each frame, with one support.")] = 1,
     is_complex: Annotated[bool, flag("--complex", "Draw complex data.")] = False,
     unknown_noise: Annotated[
         bool, flag("--unknown-noise", "Leave the noise variance to be learnt.")

@@ -31,7 +31,7 @@ def generate_problem(
 ) -> Problem:
     """Nodes "0", "1", … that each take m measurements of their own k-sparse vector of length n.
 
-    Each of several `frames` has its own support; several `snapshots` share one.
+    Each of several `frames` has its own support, which its `snapshots` share.
     """
     check_range("--nodes", nodes, 1, MAX_SITES)
     check_range("--n", n, 1, MAX_N)
@@ -42,8 +42,6 @@ def generate_problem(
     check_range("--snapshots", snapshots, 1)
     if frames is not None:
         check_range("--frames", frames, 1)
-        if snapshots > 1:
-            raise InputError("A node holds frames or snapshots, not both. Leave one option out.")
     if values not in get_args(Values):
         raise InputError(f"--values {values} is unknown. Use {listed(get_args(Values))}.")
     trials = frames or 1

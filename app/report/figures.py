@@ -71,7 +71,7 @@ def prior(record: Record) -> Captioned:
     axes.set(xlabel="index", ylabel="γ")
     figure.legend(loc="outside upper right", ncols=2)
     count = f"{support[frame].sum():,} of {len(gamma):,} indices carry signal"
-    where = place_of(result, frame) if result.has_frames else ""  # snapshots share one γ
+    where = f", frame {frame}" if result.has_frames else ""  # snapshots share one γ
     return figure, f"At node {short(site)}{where}: {count}."
 
 
@@ -107,5 +107,4 @@ def frame_of(result: NodeResult, values: Array, frame: int) -> Array:
 
 
 def place_of(result: NodeResult, frame: int) -> str:
-    snapshot = ", snapshot 0" if result.x.ndim > 1 else ""
-    return f", frame {frame}" if result.has_frames else snapshot
+    return f", frame {frame}" * result.has_frames + ", snapshot 0" * result.has_snapshots

@@ -22,7 +22,9 @@ from cbdsbl.formats.storage import (
     write_atomically,
 )
 
-NODE_FORMAT = 2  # which adds `times`; a file without them is written as version 1
+# A file is written in the oldest version that can hold it, so that older releases read it.
+_WITH_TIMES, _WITH_SNAPSHOTS = 2, 3
+NODE_FORMAT = _WITH_SNAPSHOTS
 BASES = ("dct", "dft", "identity", "wavelet")
 RAW_BASES = ("dct", "dft")  # which have a value between two samples
 _WAVELET_STEP = 8  # a frame must halve three times
@@ -34,7 +36,7 @@ class NodeData:
 
     phi: Array  # m×n
     y: Array | None = None  # m, or m×T
-    frames: Array | None = None  # F×m
+    frames: Array | None = None  # F×m, or F×m×T
     noise_var: float | None = None
     basis: str | None = None  # in which x gives the signal
     offset: Array | None = None  # F: each frame's mean, real if the signal is
@@ -54,7 +56,7 @@ class NodeData:
     def x_shape(self) -> tuple[int, ...]:
         n = self.phi.shape[1]
         if self.frames is not None:
-            return len(self.frames), n
+            return len(self.frames), n, *self.frames.shape[2:]
         return (n,) if self.y is None else (n, *self.y.shape[1:])
 
     def measurements(self, frame: int) -> Array:
@@ -102,7 +104,9 @@ def _with_vectors(arrays: dict[str, Array]) -> dict[str, Array]:
 def write_node_data(path: Path, data: NodeData, without: tuple[str, ...] = ()) -> None:
     present = {f.name: getattr(data, f.name) for f in fields(data) if f.name not in without}
     arrays = {name: value for name, value in present.items() if value is not None}
-    version = 1 if data.times is None else NODE_FORMAT
+    version = 1 if data.times is None else _WITH_TIMES
+    if data.frames is not None and data.frames.ndim == 3:
+        version = _WITH_SNAPSHOTS
     write_atomically(path, npz_bytes({"version": version, **arrays}))
 
 
@@ -135,25 +139,19 @@ def check_node_data(arrays: Mapping[str, Any], source: str, stream: bool = False
             neither = "no `y` or `frames`. For a stream, give `cbdsbl node` --input. Or save"
             raise InputError(
                 f"{source} holds {both if 'y' in given else neither} "
-                "just one: y (m, or m×T snapshots with one support) or frames (F×m)."
+                "just one: y (m, or m×T snapshots with one support) or frames (F×m, or F×m×T)."
             )
         if "y" in given:
             y = check_y(given["y"], m, source)
         else:
-            frames = np.atleast_2d(numeric(given["frames"], "frames", source))
-            if frames.ndim != 2 or frames.shape[1] != m or not frames.size:
-                raise InputError(
-                    f"{source}: frames has shape {frames.shape}, but phi has {m} rows. "
-                    f"Give one row of {m} measurements per frame."
-                )
-            _check_measured(frames, "frames", source, log.warning)
+            frames = _check_frames(given["frames"], phi, "basis" in given, source)
     noise_var = _scalar(given["noise_var"], "noise_var", source) if "noise_var" in given else None
     data = NodeData(
         phi, y, frames, noise_var, *_signal_facts(given, frames, n, source),
         *_recording_facts(given, source),
     )  # fmt: skip
     # Files of other programs, which have no version, may well hold `times` of their own.
-    if "times" in given and np.any(given.get("version", 1) == NODE_FORMAT):
+    if "times" in given and np.any(np.asarray(given.get("version", 1)) >= _WITH_TIMES):
         return replace(data, times=_times(given["times"], frames, data.basis, source))
     return data
 
@@ -163,12 +161,27 @@ def check_y(value: Any, m: int, source: str, warn: Callable[[str], None] = log.w
     if y.shape == (1, m) and m > 1:
         y = y[0]
     if y.ndim not in (1, 2) or len(y) != m or not y.size:
+        stream = " A whole stream, F×m×T, goes in `frames`, or with frames=True." * (y.ndim == 3)
         raise InputError(
             f"{source}: y has shape {y.shape}, but phi has {m} rows. "
-            f"Give {m} measurements, or {m}×T for T snapshots."
+            f"Give {m} measurements, or {m}×T for T snapshots.{stream}"
         )
     _check_measured(y, "y", source, warn)
     return y
+
+
+def _check_frames(value: Any, phi: Array, has_signal: bool, source: str) -> Array:
+    frames, (m, n) = np.atleast_2d(numeric(value, "frames", source)), phi.shape
+    if frames.ndim > 3 or frames.shape[1] != m or not frames.size:
+        raise InputError(
+            f"{source}: frames has shape {frames.shape}, but phi has {m} rows. "
+            f"Give one row of {m} measurements per frame, or F×{m}×T for F frames of T snapshots."
+        )
+    if frames.ndim == 3:  # x is n/m times as large, and a result that cannot be read is no use
+        size = frames.size // m * n * max(frames.itemsize, phi.itemsize) * (1 + has_signal)
+        check_size(f"{source}: the result for {len(frames):,} frames of snapshots", size)
+    _check_measured(frames, "frames", source, log.warning)
+    return frames
 
 
 def check_basis(basis: str, n: int, name: str = "The basis") -> None:
@@ -272,6 +285,8 @@ def _times(value: Any, frames: Array | None, basis: str | None, source: str) -> 
             f"{source} is for raw readings, and its phi suits no y. For a stream, give "
             "`cbdsbl node` --raw in place of --data."
         )
+    if frames.ndim == 3:
+        raise InputError(f"{source}: raw readings have no snapshots. Give F×m, or remove `times`.")
     check_raw_basis(basis, f"{source}: the basis")
     times = numeric(value, "times", source)
     if times.shape != frames.shape or times.dtype.kind == "c":

@@ -18,19 +18,24 @@ from cbdsbl.formats.storage import Array
 
 @dataclass(frozen=True)
 class Table:
-    """A block is a frame, or a snapshot."""
+    """A block is a frame, or a snapshot where there are no frames."""
 
     quantity: str  # signal or x
     block: str  # frame or snapshot
     ids: list[str]
     names: list[str]
-    values: list[Array]  # for each channel, blocks×n; NaN where there is no estimate
+    values: list[Array]  # for each channel, blocks×length; NaN where there is no estimate
     status: Array  # blocks×channels, as are the rest
     error_db: Array
     fit: Array
     missing: Array
     times: Array | None  # blocks×n, in seconds
     utc: bool
+    snapshots: int | None = None  # in each frame, where they follow one another in its block
+
+    @property
+    def n(self) -> int:
+        return int(self.values[0].shape[1]) // (self.snapshots or 1)
 
 
 def tabulate(
@@ -45,9 +50,9 @@ def tabulate(
     ordered = [results[site] for site in ids]
     as_signal = not coefficients and all(result.signal is not None for result in ordered)
     blocks = [_blocks(result, as_signal) for result in ordered]
-    if len({block.shape[1] for block in blocks}) > 1:
+    if len({block.shape[-1] for block in blocks}) > 1:
         raise InputError("The results differ in length. Keep each run in a folder of its own.")
-    count = max(map(len, blocks))
+    count, depth = max(map(len, blocks)), max(block.shape[1] for block in blocks)
     status = np.full((count, len(ids)), "unfinished", dtype=object)
     error_db, missing = np.full((2, *status.shape), np.nan)
     fit = np.full(status.shape, UNJUDGED, dtype=object)
@@ -61,17 +66,23 @@ def tabulate(
         ):
             if own is not None:
                 column[: len(block), channel] = own.tolist()
-        padded = np.pad(block, ((0, count - len(block)), (0, 0)))
-        lost = np.isin(status[:, channel], UNSOLVED)
-        padded[lost] = complex(np.nan, np.nan) if np.iscomplexobj(block) else np.nan
-        values.append(padded)
+        blank = complex(np.nan, np.nan) if np.iscomplexobj(block) else np.nan
+        padded = np.full((count, depth, block.shape[-1]), blank)
+        padded[: len(block), : block.shape[1]] = block
+        padded[np.isin(status[:, channel], UNSOLVED)] = blank
+        values.append(padded.reshape(count, -1))
     snapshots = count > 1 and not any(result.has_frames for result in ordered)
     names = [results[site].label or site for site in ids]
     quantity = "signal" if as_signal else "x"
     missing[fit == UNJUDGED] = np.nan
     unit = "snapshot" if snapshots else "frame"
-    times, utc = _times(ordered, values[0].shape) if as_signal and timed else (None, False)
-    return Table(quantity, unit, ids, names, values, status, error_db, fit, missing, times, utc)
+    nested = any(result.has_frames and result.has_snapshots for result in ordered)
+    timed &= as_signal and not nested
+    times, utc = _times(ordered, values[0].shape) if timed else (None, False)
+    return Table(
+        quantity, unit, ids, names, values, status, error_db, fit, missing, times, utc,
+        depth if nested else None,
+    )  # fmt: skip
 
 
 def as_csv(table: Table, decimal_comma: bool = False) -> bytes:
@@ -87,14 +98,16 @@ def as_csv(table: Table, decimal_comma: bool = False) -> bytes:
     separator, point = (";", ",") if decimal_comma else (",", ".")
     place = "sample" if table.quantity == "signal" else "index"
     clock = [] if table.times is None else [unused_name("time", " ", set(map(str.casefold, names)))]
-    header = [table.block, place, *map(_inert, names), *clock, "status"]
+    within = ["snapshot", place] if table.snapshots else [place]
+    header = [table.block, *within, *map(_inert, names), *clock, "status"]
     csv.writer(text, delimiter=separator, quoting=csv.QUOTE_ALL).writerow(header)
     writer = csv.writer(text, delimiter=separator)
     for block, times in enumerate(_time_cells(table, point)):
         status = worst(table.status[block])
         for at, row in enumerate(np.column_stack([each[block] for each in columns]).tolist()):
             cells = [repr(value).replace(".", point).replace("nan", "") for value in row]
-            writer.writerow([block, at, *cells, *times[at : at + 1], status])
+            where = divmod(at, table.n) if table.snapshots else (at,)
+            writer.writerow([block, *where, *cells, *times[at : at + 1], status])
     # Excel needs the byte-order mark to read UTF-8.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
@@ -108,8 +121,10 @@ def as_mat(table: Table) -> bytes:
         "error_db": table.error_db,
         "fit": table.fit,
         "missing": table.missing,
-        "n": float(table.values[0].shape[1]),
+        "n": float(table.n),
     }
+    if table.snapshots:
+        variables["snapshots"] = float(table.snapshots)
     if table.times is not None:
         variables |= {"time": table.times.ravel(), "utc": table.utc}
     return mat_bytes(variables)
@@ -144,8 +159,11 @@ def _time_cells(table: Table, point: str) -> Iterator[list[str]]:
 
 
 def _blocks(result: NodeResult, as_signal: bool) -> Array:
+    """Blocks × the snapshots in each × n."""
     values = result.signal if as_signal and result.signal is not None else result.x
-    return values if result.has_frames else np.atleast_2d(values.T)
+    if result.has_frames:
+        return np.atleast_3d(values).swapaxes(1, 2)
+    return np.atleast_2d(values.T)[:, None]
 
 
 def _inert(name: str) -> str:

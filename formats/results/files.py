@@ -12,7 +12,7 @@ from cbdsbl.formats.ids import composed
 from cbdsbl.formats.results.fit import GOOD, POOR, UNJUDGED, FitTotals
 from cbdsbl.formats.storage import Array, check_version, npz_bytes, read_json, read_npz
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2  # which adds frames of snapshots; any other result is written as version 1
 REPORT_FORMAT = 1
 PLAN_FORMAT = 1
 
@@ -28,7 +28,7 @@ class NodeResult:
 
     site: str
     run: int
-    x: Array  # n, n×T or F×n
+    x: Array  # n, n×T, F×n or F×n×T
     support: Array
     gamma: Array  # the network's shared vector
     std: Array
@@ -57,6 +57,10 @@ class NodeResult:
     def has_frames(self) -> bool:
         return self.support.ndim == 2
 
+    @property
+    def has_snapshots(self) -> bool:
+        return self.x.ndim > self.support.ndim
+
     def fit_totals(self) -> FitTotals:
         totals = FitTotals()
         if self.error_db is not None and self.fit is not None and self.missing is not None:
@@ -68,7 +72,8 @@ class NodeResult:
     def to_bytes(self) -> bytes:
         present = {f.name: getattr(self, f.name) for f in fields(self)}
         arrays = {name: value for name, value in present.items() if value is not None}
-        return npz_bytes({"version": RESULT_FORMAT, **arrays})
+        version = RESULT_FORMAT if self.has_frames and self.has_snapshots else 1
+        return npz_bytes({"version": version, **arrays})
 
 
 def read_result(source: Path | bytes, name: str | None = None) -> NodeResult:
@@ -134,6 +139,7 @@ def _consistent(result: NodeResult) -> bool:
         and result.support.ndim in (1, 2)
         and result.x.dtype.kind in "fc"
         and result.x.shape[: result.support.ndim] == result.support.shape
+        and result.x.ndim <= result.support.ndim + 1
         and all(array.shape == frames for array in per_frame)
         and bool(np.isin(result.status, STATUSES).all())
         and _fit_is_consistent(result)

@@ -169,6 +169,10 @@ def parse_json(payload: bytes) -> Any:
         ) from None
 
 
+def _is_plain(row: object) -> bool:
+    return isinstance(row, list) and set(map(type, row)) <= {float, int}
+
+
 def _numbers(values: object, name: str) -> Array:
     def filled(value: object, depth: int) -> object:
         if isinstance(value, list) and depth:
@@ -183,4 +187,6 @@ def _numbers(values: object, name: str) -> Array:
 
     if isinstance(values, list) and set(map(type, values)) == {float}:  # as nearly always
         return np.array(values)
+    if isinstance(values, list) and all(map(_is_plain, values)):  # rows of snapshots
+        return numeric(values, name, "The frame")
     return numeric(filled(values, 2), name, "The frame")

@@ -71,7 +71,7 @@ def test_the_seed_fixes_a_problem():
         ({"snr": np.nan}, "--snr"),
         ({"seed": -1}, "--seed"),
         ({"frames": 0}, "--frames"),
-        ({"frames": 2, "snapshots": 2}, "not both"),
+        ({"frames": 10**4, "snapshots": 10**4}, "over the limit"),
         ({"values": "ones"}, "--values"),
         ({"graph": "blob"}, "blob"),
         ({"n": 10**6, "m": 10**4}, "over the limit"),

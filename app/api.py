@@ -220,7 +220,7 @@ def simulate(
     asked = _settings(simulate, options, NetworkOptions.__annotations__)
     problem = _problem(phi, y, noise_var, topology, frames)
     settings = fit_settings(problem, asked)
-    results, report, _ = Simulation(problem.graph, problem.nodes, settings).run()
+    results, report, _ = Simulation(problem.graph, problem.nodes, settings, uploads=False).run()
     return _solution(_spellings(y, problem.nodes), results, report)
 
 

@@ -44,6 +44,8 @@ class Outcome(NamedTuple):
 
 
 class Simulation:
+    """Without `uploads`, nodes keep their results. Only the coordinator's traffic shows that."""
+
     def __init__(
         self,
         graph: nx.Graph,
@@ -54,12 +56,14 @@ class Simulation:
         link_faults: LinkFaults = _NO_LINK_FAULTS,
         seed: int = 0,
         tap: Tap | None = None,
+        uploads: bool = True,
     ) -> None:
         self.network = Network(seed, link_faults, tap)
         self.network.on_step = self._watch
         self.saved: dict[str, NodeResult] = {}  # the nodes' disks
         self.failures: dict[Name, Exception] = {}
         self._graph, self._nodes, self._settings = graph, nodes, settings
+        self._uploads = uploads
         self._faults = sorted(faults, key=lambda fault: -fault.after)
         self._feeds: dict[Machine, DataFileFeed] = {}
         self.coordinator = self._new_coordinator(self.network.random.getrandbits(32))
@@ -120,7 +124,7 @@ class Simulation:
         feed, payload = self._feeds.pop(machine), None
         if feed.solved:
             self.saved[feed.site] = feed.result()
-            payload = self.saved[feed.site].to_bytes()
+            payload = self.saved[feed.site].to_bytes() if self._uploads else None
         machine.report(payload, self.network.now, hurry)
 
     def _inject(self, fault: Fault) -> None:

@@ -11,9 +11,7 @@ from cbdsbl.cli.shared.service import serve
 from cbdsbl.errors import InputError, log
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.metrics import decibels, nmse
-from cbdsbl.simulation.scenes import draw_scene
-
-_RADIOS, _CHANNELS, _SAMPLES, _OCCUPIED, _SNR = 8, 64, 9, 5, 25
+from cbdsbl.simulation.band import CHANNELS, RADIOS, SAMPLES, SHOWN, SNAPSHOTS, TRANSMITTERS, Band
 
 
 def demo(
@@ -35,34 +33,39 @@ def demo(
 
 
 def _one_frame(seed: int) -> None:
-    # Each radio hears the same transmitters through its own Rayleigh fading.
-    scene = draw_scene(
-        np.random.default_rng(seed),
-        nodes=_RADIOS, n=_CHANNELS, m=_SAMPLES, k=_OCCUPIED, snr=_SNR,
-        values="gaussian", is_complex=True,
-    )  # fmt: skip
-    phi, y, x, noise_var = scene.phi[0], scene.y[0, ..., 0], scene.x[0, ..., 0], scene.noise_var[0]
+    rng = np.random.default_rng(seed)
+    band = Band.draw(rng)
+    scene = band.frame(rng)
+    phi, y, x = band.phi, scene.y[0], scene.x[0].reshape(RADIOS, -1)
     print(
-        f"{_RADIOS} radios watch {_CHANNELS} channels, of which {_OCCUPIED} are in use. "
-        f"Each takes only {_SAMPLES} samples, at {_SNR} dB.",
+        f"{RADIOS} radios watch {CHANNELS} channels, of which {TRANSMITTERS} are in use. Each "
+        f"takes {SNAPSHOTS} snapshots of only {SAMPLES} samples.\nThey hear the transmitters at "
+        f"different levels, and radio {SHOWN} cannot hear the one on channel {band.hidden}.",
         flush=True,
     )
     log.info("Starting a process for each node and bridge…")
-    network = run_cluster(phi, y, noise_var, topology="er:0.6")
-    centre = solve_centralized(phi, y, noise_var)
-    log.setLevel(logging.ERROR)  # lone radios are meant to fit poorly, as the table shows
-    alone = [solve_centralized(phi[[j]], y[[j]], noise_var[j]).x[0] for j in range(_RADIOS)]
+    network = run_cluster(phi, y, topology="er:0.6")
+    centre = solve_centralized(phi, y)
+    log.setLevel(logging.ERROR)  # the table shows how a lone radio fares
+    alone = [solve_centralized(own, [heard]) for own, heard in zip(phi, y, strict=True)]
 
-    print(f"\nOccupied channels  {_spectrum(scene.support[0, 0])}")
-    print(f"The network found  {_spectrum(network.support[0])}")
-    print(f"\nError (NMSE, dB)   {'alone':>8} {'network':>8} {'fusion centre':>14}")
-    errors = np.stack([nmse(np.array(found), x) for found in (alone, network.x, centre.x)], axis=1)
-    for radio, row in enumerate(errors):
-        print(_row(f"radio {radio}", row))
-    print(_row("mean", errors.mean(axis=0)))
+    print(f"\nOccupied channels  {_spectrum(band.occupied)}")
+    print(f"Radio {SHOWN} alone      {_spectrum(alone[SHOWN].support[0])}")
+    print(f"The network found  {_spectrum(network.support[SHOWN])}")
+    supports = np.array([each.support[0] for each in alone]), network.support
+    known = np.stack([(each & band.occupied).sum(axis=1) for each in supports], axis=1)
+    estimates = np.array([each.x for each in alone]), network.x, centre.x
+    errors = np.stack([nmse(each.reshape(x.shape), x) for each in estimates], axis=1)
+    print(f"\n{'':19}{'Error (NMSE, dB)':>32}{'Channels known':>21}")
+    print(f"{'':19}{'alone':>8} {'network':>8} {'fusion centre':>14} {'alone':>11} {'network':>8}")
+    for radio in range(RADIOS):
+        print(_row(f"radio {radio}", errors[radio], known[radio]))
+    print(_row("mean", errors.mean(axis=0), known.mean(axis=0)))
     print(
-        f"\nThe network took {network.exchanges} exchanges and {network.bytes / 1000:.1f} kB, "
-        "and no radio sent its samples."
+        "\nA lone radio has the same solver and snapshots, and recovers what it hears well. The "
+        f"network\ntells it of the rest, in {network.exchanges} exchanges and "
+        f"{network.bytes / 1000:.1f} kB. No radio sent its samples, which come to "
+        f"{2 * y.size / 1000:.1f} kB at 8 bits."
     )
 
 
@@ -71,6 +74,7 @@ def _spectrum(occupied: Mask) -> str:
     return f"{picture}  {' '.join(map(str, np.flatnonzero(occupied)))}"
 
 
-def _row(name: str, errors: Array) -> str:
+def _row(name: str, errors: Array, known: Array) -> str:
     alone, network, centre = map(decibels, errors)
-    return f"  {name:<16} {alone:8.1f} {network:8.1f} {centre:14.1f}"
+    counts = f"{known[0]:11.2g} {known[1]:8.2g}"
+    return f"  {name:<16} {alone:8.1f} {network:8.1f} {centre:14.1f} {counts}"

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -95,8 +96,10 @@ def test_the_demo_finds_the_channels():
     done = cbdsbl("demo")
     rows = {line[:18].strip(): line[18:].split() for line in done.stdout.splitlines()}
     assert rows["The network found"] == rows["Occupied channels"]
-    alone, network, centre = map(float, rows["mean"])
-    assert network < alone - 5 and abs(network - centre) < 0.5
+    hidden = re.search(r"cannot hear the one on channel (\d+)", done.stdout)[1]
+    assert set(rows["Occupied channels"][1:]) - set(rows["Radio 0 alone"]) == {hidden}
+    alone, network, centre, known_alone, known = map(float, rows["mean"])
+    assert network <= alone and abs(network - centre) < 0.5 and known_alone < known == 6
     assert "warning" not in done.stderr
 
 

@@ -1,7 +1,8 @@
 """Raw readings against interpolation.
 
 Four simulated nodes fill in windows of 256 samples from readings at random times. The figures are
-NMSE on one draw, beside that of straight lines between the same readings. The recordings need
+NMSE on one draw, beside that of straight lines between the same readings. Those lines also
+use the next window's first reading, which a node does not have yet. The recordings need
 `CBDSBL_RECORDINGS`.
 """
 
@@ -32,11 +33,14 @@ LABELS = {  # of the cases that are published
     "slow, 16 random times": "A slow drift, 16 readings",
     "intel_lab.csv, 64 random times": "Intel Lab temperatures, 64 readings",
 }
+# No loss, and on tones the gain of release 29cf3df, each to within 0.5 dB.
+LEAST = dict(zip(LABELS, (40.4 - 0.5, 10.8 - 0.5, -0.5, -0.5), strict=True))
 
 
 def compare(name: str, lockstep: float, track: float, lines: float) -> Results:
     detail = f"lockstep {lockstep:.1f} dB, track {track:.1f} dB, interpolation {lines:.1f} dB"
-    yield Figure(f"Gain in lockstep, {name}", lines - lockstep, " dB", detail=detail)
+    gain = lines - max(lockstep, track)
+    yield Figure(f"Gain in the worse mode, {name}", gain, " dB", LEAST.get(name), detail=detail)
     if name in LABELS:
         cells = {"Lockstep": db(lockstep), "Track": db(track), "Interpolation": db(lines)}
         yield Row(LABELS[name], cells)

@@ -20,7 +20,8 @@ FORMAT = 1
 GROUPS = {
     "Accuracy": (
         "accuracy", "paper_accuracy", "levels", "noise", "arrays", "recordings",
-        "fitted", "raw_signals", "raw_readings", "constants", "structure",
+        "fitted", "raw_signals", "raw_temperatures",
+        "raw_readings", "constants", "structure",
     ),
     "Traffic": ("traffic", "warm_start", "tracking", "idle_traffic", "masking", "eavesdropping"),
     "Speed": (

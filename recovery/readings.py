@@ -9,9 +9,8 @@ import numpy as np
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.recovery.bases import analyse
 
-_MOST_ROWS = 2048  # and twice the samples; further readings are averaged with their neighbours
+MOST_ROWS = 2048  # and twice the samples; further readings are averaged with their neighbours
 
 
 def basis_at(times: Array, n: int, basis: str, indices: Array | None = None) -> Array:
@@ -30,7 +29,7 @@ def measure(times: Array, values: Array, n: int, basis: str) -> tuple[Array, Arr
 
     An offset is often a thousand times the rest, and would set the scale of γ and the noise.
     """
-    size = math.ceil(len(times) / min(2 * n, _MOST_ROWS))
+    size = math.ceil(len(times) / min(2 * n, MOST_ROWS))
     values = values - values[0]  # which leaves a steady signal exactly zero
     phi, y = basis_at(times[::size], n, basis), values[::size].copy()
     counts = np.ones(len(y))
@@ -73,15 +72,10 @@ def _without(direction: Array, rows: Array) -> Array:
     return kept
 
 
-def whole_x(x: Array, error_db: float, times: Array, values: Array, basis: str) -> Array:
-    """The solver's x, with the offset that best fits the readings as its first coefficient.
-
-    An x that is mostly error by its own estimate gives way to straight lines between them.
-    """
+def whole_x(x: Array, times: Array, values: Array, basis: str) -> Array:
+    """The solver's x, with the offset that best fits the readings as its first coefficient."""
     n, used = len(x), np.flatnonzero(x[1:]) + 1
-    if error_db > 10 * math.log10(constants.POOR_ERROR):
-        return analyse(interpolate(times, values, n), basis)
-    pieces = np.array_split(times, math.ceil(len(times) / _MOST_ROWS))
+    pieces = np.array_split(times, math.ceil(len(times) / MOST_ROWS))
     fitted = sum((basis_at(piece, n, basis, used) @ x[used]).sum() for piece in pieces)
     whole = x.copy()
     whole[0] = (values[0] + ((values - values[0]).sum() - fitted) / len(times)) * math.sqrt(n)

@@ -1,12 +1,15 @@
 """Signals read at arbitrary times, and the error of filling in their windows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from cbdsbl.coordinator.settings import Settings
-from cbdsbl.formats.problem.node_data import NodeData
+from cbdsbl.formats.problem.node_data import NodeData, raw_readings
+from cbdsbl.formats.results.fit import GOOD
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels
 from cbdsbl.simulation.simulator import Simulation
@@ -88,3 +91,68 @@ def sampled(signal: Signal, times: Array, random: np.random.Generator) -> tuple[
     values = np.reshape([signal(t)[:, j] for j, t in enumerate(from_starts(times))], times.shape)
     truth = signal(np.arange(times.shape[1] * SAMPLES)).T.reshape(SENSORS, -1, SAMPLES)
     return values + NOISE * random.normal(size=times.shape), truth
+
+
+def on_change(samples: Array, step: float) -> Array:
+    """The times at which a sensor reports: when it is `step` or more from its last report."""
+    times = [0]
+    for time, value in enumerate(samples):
+        if abs(value - samples[times[-1]]) >= step * (1 - 1e-9):
+            times.append(time)
+    return np.array(times)
+
+
+@dataclass(frozen=True)
+class _Logged(NodeData):
+    """Any number of readings in a window, led by the last before it, as a live node has them."""
+
+    log: Array | None = None
+
+    def measurements(self, frame: int) -> Array:
+        assert self.log is not None
+        n = self.phi.shape[1]
+        first, end = np.searchsorted(self.log["time"], [frame * n, frame * n + n])
+        window = self.log[max(first - 1, 0) : end]
+        return raw_readings(window["time"] - frame * n, window["value"])
+
+
+class Played(NamedTuple):
+    """Sensors × windows, and × samples for the signals."""
+
+    signal: Array
+    lines: Array  # which also cross windows' ends, and so know the future
+    truth: Array
+    claim_db: Array
+    good: Array
+    filled_by: Array
+
+    @property
+    def behind_db(self) -> float:
+        return error_db(self.signal, self.truth) - error_db(self.lines, self.truth)
+
+    def honesty(self) -> tuple[float, float, float]:
+        """In percent: of `good` windows, those above −3 dB, and those 6 dB worse than they claim;
+        and of windows under −10 dB, those that are `poor`.
+        """
+        true = 10 * np.log10(np.mean((self.signal - self.truth) ** 2, -1) / self.truth.var(-1))
+        wrong, hopeful = (true > -3)[self.good], (true > self.claim_db + 6)[self.good]
+        return 100 * wrong.mean(), 100 * hopeful.mean(), 100 * (~self.good)[true < -10].mean()
+
+
+def play(samples: Array, times: Sequence[Array], n: int, settings: Settings) -> Played:
+    """Each sensor, a row of `samples`, reports those at its `times`, in windows of n."""
+    truth = samples[:, : samples.shape[1] // n * n].reshape(len(samples), -1, n)
+    blank, logs = np.zeros((truth.shape[1], 1)), list(zip(times, samples, strict=True))
+    nodes: dict[str, NodeData] = {
+        str(j): _Logged(
+            np.zeros((1, n)), frames=blank, basis="dct", times=blank, log=raw_readings(t, v[t])
+        )
+        for j, (t, v) in enumerate(logs)
+    }
+    results = Simulation(nx.complete_graph(list(nodes)), nodes, settings).run().results
+    signal, claim_db, fit, filled_by = (
+        np.array([getattr(results[site], name) for site in nodes])
+        for name in ("signal", "error_db", "fit", "filled_by")
+    )
+    lines = np.reshape([np.interp(np.arange(truth[0].size), t, v[t]) for t, v in logs], truth.shape)
+    return Played(signal, lines, truth, claim_db, fit == GOOD, filled_by)

@@ -16,7 +16,7 @@ _BLANK = {
     "x": np.nan, "support": False, "gamma": np.nan, "std": np.nan, "noise_var": np.nan,
     "status": "unfinished", "events": "", "nodes": 0, "converged": False,
     "iterations": 0, "exchanges": 0, "error_db": np.nan, "fit": UNJUDGED, "missing": 0,
-    "gamma_age": np.nan,
+    "gamma_age": np.nan, "filled_by": "",
 }  # fmt: skip
 
 
@@ -50,6 +50,7 @@ class DataFileFeed:
     def take(self, estimate: Estimate) -> None:
         age = np.nan if estimate.gamma_age is None else float(estimate.gamma_age)
         flat = {"x": estimate.x.ravel(), "events": ",".join(estimate.events), "gamma_age": age}
+        flat["filled_by"] = estimate.filled_by or ""
         for name, rows in self._rows.items():
             rows.append(flat.get(name, getattr(estimate, name)))
         self._changes = self._changes or estimate.changes
@@ -65,6 +66,8 @@ class DataFileFeed:
             whole = np.concatenate([rows, rest]) if len(rest) else rows
             columns[name] = whole if data.frames is not None else whole[0, ...]
         x = columns.pop("x").reshape(data.x_shape)
+        if data.times is None:
+            del columns["filled_by"]
         return NodeResult(
             self.site,
             self._run,

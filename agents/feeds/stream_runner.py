@@ -316,4 +316,4 @@ class StreamRunner:
             **({} if signal is None else parts("signal", signal)),
             "gamma_age": estimate.gamma_age,
         }
-        return estimate_line(fields, frame.timestamp)
+        return estimate_line(fields, frame.timestamp, estimate.filled_by)

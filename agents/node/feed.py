@@ -34,6 +34,8 @@ class Estimate:
         gamma_age: Seconds since the network last brought γ up to date. It is 0 in lockstep, and
             None for a tracking node that has not had a γ from the network yet.
         timestamp: The one that came with the frame, unchanged, or None.
+        filled_by: For raw readings, "solver" or "lines": whether x is the solver's, or that of
+            straight lines between the readings. Otherwise None.
     """
 
     frame: int
@@ -54,6 +56,7 @@ class Estimate:
     missing: int = 0
     gamma_age: float | None = 0.0
     timestamp: float | str | None = None
+    filled_by: str | None = None
 
 
 class Feed(Protocol):

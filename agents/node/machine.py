@@ -12,11 +12,10 @@ from cbdsbl.agents.node.feed import Estimate, Feed
 from cbdsbl.agents.node.lockstep import Lockstep
 from cbdsbl.agents.node.masked_plan import insist_on_masking, set_up_masking
 from cbdsbl.agents.node.mode import Mode
-from cbdsbl.agents.node.raw import filled_in
 from cbdsbl.agents.node.stats import Stats
 from cbdsbl.agents.node.track import Track
 from cbdsbl.errors import MalformedError, counted
-from cbdsbl.formats.problem.node_data import NodeData, is_raw
+from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.protocol.codec import encode
 from cbdsbl.protocol.limits import CHUNK_BYTES
 from cbdsbl.protocol.machine import COORDINATOR, Dialled, Peer, Phase
@@ -142,8 +141,6 @@ class NodeMachine(Agent):
         if self.coordinator_silence(now) > self.config.peer_timeout:
             estimate = replace(estimate, events=(*estimate.events, "coordinator_lost"))
         self.connections.answered_at = now
-        if is_raw(y):
-            estimate = filled_in(estimate, self.data, y)
         self.stats.add(estimate, y)
         self.stats.note_answer(estimate, now)
         self.feed.take(estimate)

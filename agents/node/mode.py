@@ -9,7 +9,7 @@ from cbdsbl.agents.node.connections import Connections
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.frame import Frame, Step
 from cbdsbl.agents.node.frame_solver import FrameSolver
-from cbdsbl.agents.node.raw import system_of
+from cbdsbl.agents.node.raw import Window, system_of, window_of
 from cbdsbl.agents.node.stats import Stats
 from cbdsbl.formats.problem.node_data import NodeData, is_raw
 from cbdsbl.protocol.messages import RunConfig
@@ -135,15 +135,17 @@ class Mode(ABC):
         node, nodes = self.node, max(nodes, 1)
         final, state, active = frame.final or (None, None, None)  # one that comes later is ignored
         found: Recovered
+        window: Window | None
 
         def last_step() -> None:
-            nonlocal found
+            nonlocal found, window
             model = frame.solver.model
             if state is not None:
                 model = model.resume(state, None if active is None else active[:-LEVELS])
             found, memory = model.conclude(nodes)
             node.memory = None if frame.solver.config.cold_start else memory
             self.learn(frame, found)
+            window = window_of(found, node.data, frame.y)
 
         def deliver(now: float) -> None:
             if frame is not node.connections.frame:  # the plan has changed
@@ -153,6 +155,6 @@ class Mode(ABC):
             node.stats.waiting += max(now - frame.began - frame.computing, 0)
             self.connections.end(frame)
             if estimate := self.answer(frame, solved, now):
-                node.deliver(estimate, frame.y, now)
+                node.deliver(window.onto(estimate) if window else estimate, frame.y, now)
 
         node.run_job(last_step, deliver)

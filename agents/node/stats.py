@@ -4,6 +4,7 @@ from collections import Counter
 
 from cbdsbl.agents.node.backlog import Backlog
 from cbdsbl.agents.node.feed import Estimate
+from cbdsbl.formats.problem.node_data import is_raw, own_readings
 from cbdsbl.formats.results.fit import POOR, FitTotals
 from cbdsbl.protocol.messages import Fit, Health, Progress, Traffic
 from cbdsbl.recovery.arrays import Array
@@ -30,6 +31,7 @@ class Stats:
         return self.refused + self.dropped_readings.total()
 
     def add(self, estimate: Estimate, y: Array) -> None:
+        y = own_readings(y) if is_raw(y) else y
         self.measured += 2 * y.size if y.dtype.kind == "c" and y.imag.any() else y.size
         self.statuses[estimate.status] += 1
         self.events.update(estimate.events)

@@ -16,7 +16,7 @@ from cbdsbl.agents.node.connections import Connections
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.frame import Frame, estimate_from
 from cbdsbl.agents.node.mode import Host, Mode
-from cbdsbl.agents.node.raw import system_of
+from cbdsbl.agents.node.raw import Window, system_of, window_of
 from cbdsbl.formats.results.fit import POOR
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array
@@ -39,6 +39,7 @@ class Held:
     stale: bool  # the γ at hand will not do for it
     refine: bool  # it would, but the budget pays for a better one
     found: Recovered | None = None
+    window: Window | None = None
 
 
 class _RoughSpectrum:
@@ -155,7 +156,7 @@ class Track(Mode):
 
     def _answered(self, now: float) -> None:
         if (held := self.held) and (estimate := self._take_answer(held, now)):
-            self.node.deliver(estimate, held.y, now)
+            self.node.deliver(held.window.onto(estimate) if held.window else estimate, held.y, now)
 
     def _take_answer(self, held: Held, now: float) -> Estimate | None:
         tracker = self._tracker
@@ -260,6 +261,7 @@ class Track(Mode):
     def _solve(self, held: Held) -> None:
         answer = self._tracker.alone if held.stale else self._tracker.follow
         held.found = answer(self._measured(held.y))
+        held.window = held.found and window_of(held.found, self.node.data, held.y)
 
     def _measured(self, y: Array) -> Array:
         """y as the tracker takes it, once that has the frame's Φ."""

@@ -8,21 +8,22 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.agents.node.machine import profile_of
-from cbdsbl.agents.node.raw import system_of
+from cbdsbl.agents.node.raw import system_of, window_of
 from cbdsbl.assessment.baselines import lowest_frequencies, with_fixed_prior
 from cbdsbl.assessment.choices import Choice
-from cbdsbl.assessment.sampling import Sample
-from cbdsbl.assessment.tracking import track
+from cbdsbl.assessment.sampling import SHORT_RUN, Sample
+from cbdsbl.assessment.tracking import Runs, track
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.ids import in_order
-from cbdsbl.formats.problem.node_data import NodeData, is_raw
+from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.problems.problem import Problem
 from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import analyse
+from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.methods import make_learner
 from cbdsbl.recovery.metrics import decibels, nmse
-from cbdsbl.recovery.readings import interpolate, whole_x
+from cbdsbl.recovery.readings import interpolate
 from cbdsbl.simulation.lockstep import Bridges, Consensus, FusionCentre, Trials, solve_trials
 from cbdsbl.simulation.simulator import Simulation
 
@@ -54,6 +55,15 @@ class Row(NamedTuple):
     bytes: int  # between sites, for the whole recording
 
 
+class _Scored(NamedTuple):
+    problem: Problem
+    frames: Array | slice = slice(None)  # that are solved and scored
+
+    @property
+    def numbers(self) -> Array:
+        return np.arange(len(next(iter(self.problem.truth.values()))))[self.frames]
+
+
 def methods_for(raw: bool) -> dict[str, str]:
     return RAW_METHODS if raw else METHODS
 
@@ -68,7 +78,7 @@ def try_methods(sample: Sample, choice: Choice, seed: int, raw: bool = False) ->
     def row(method: str, nmse_db: float, bytes_each: float) -> Row:
         return Row(method, *choice, round(nmse_db, 2), round(bytes_each * node_frames))
 
-    random = compress(basis=basis)
+    random = _in_runs(sample, choice, seed) if raw else _Scored(compress(basis=basis))
     nmse_db, lockstep_bytes = _on_network(random)
     yield row("network", nmse_db, lockstep_bytes)
     yield row("track", *track(sample, choice, seed, lockstep_bytes, raw))
@@ -78,15 +88,25 @@ def try_methods(sample: Sample, choice: Choice, seed: int, raw: bool = False) ->
         yield row("interpolate", _interpolated(random, basis), 0)
         yield row("server", _solve(random, FusionCentre())[0], sent + m * _TIME_BYTES)
         return
-    yield row("fitted", *_on_network(compress(basis=basis, calibration=sample.calibration)))
+    fitted = compress(basis=basis, calibration=sample.calibration)
+    yield row("fitted", *_on_network(_Scored(fitted)))
 
     # The baselines need frequencies. The seed gives the same measurements in any basis.
     spectral = "dft" if basis == "dft" else "dct"
-    phi, _, x = _arrays(compress(basis=spectral))
+    phi, _, x = _arrays(_Scored(compress(basis=spectral)))
     fixed = [_nmse_db(with_fixed_prior(phi, x, spectral, centred=c), x) for c in (False, True)]
     yield row("alone", min(_solve(random, FusionCentre(), alone=True)[0], *fixed), 0)
     yield row("downsample", _nmse_db(lowest_frequencies(x, m, spectral), x), sent)
     yield row("server", _solve(random, FusionCentre())[0], sent)
+
+
+def _in_runs(sample: Sample, choice: Choice, seed: int) -> _Scored:
+    """Raw readings as track mode gets them: a window also uses the last reading before it."""
+    basis, frame, m = choice
+    runs = Runs.before(sample.picked, SHORT_RUN)
+    recording = sample.frames_of(runs.places, frame)
+    problem = compress_recording(recording, frame=frame, m=m, basis=basis, seed=seed, raw=True)
+    return _Scored(problem, runs.scored.repeat(sample.stretches.shape[1] // frame))
 
 
 def value_bytes(samples: Array) -> int:
@@ -94,14 +114,16 @@ def value_bytes(samples: Array) -> int:
     return 8 if np.iscomplexobj(samples) else 4
 
 
-def _on_network(problem: Problem) -> tuple[float, float]:
+def _on_network(scored: _Scored) -> tuple[float, float]:
     """The NMSE, and the bytes for one node and frame.
 
     Lockstep is quick but sends no messages, so the agents solve one typical frame to size them.
     """
-    nmse_db, trials = _solve(problem, Bridges(_SETTINGS.plan(problem.graph)))
+    problem = scored.problem
+    nmse_db, trials = _solve(scored, Bridges(_SETTINGS.plan(problem.graph)))
     typical = trials.iterations.argsort()[len(trials.iterations) // 2]
-    nodes = {site: _one_frame(data, typical) for site, data in problem.nodes.items()}
+    number = scored.numbers[typical]
+    nodes = {site: _one_frame(data, number) for site, data in problem.nodes.items()}
     report = Simulation(problem.graph, nodes, _SETTINGS).run().report
     iterations = trials.iterations.mean() / trials.iterations[typical]
     return nmse_db, report["bytes"] * iterations / len(nodes)
@@ -112,50 +134,56 @@ def _one_frame(data: NodeData, frame: int) -> NodeData:
     return replace(data, frames=frames, times=times, offset=None)
 
 
-def _solve(problem: Problem, consensus: Consensus, alone: bool = False) -> tuple[float, Trials]:
+def _solve(scored: _Scored, consensus: Consensus, alone: bool = False) -> tuple[float, Trials]:
     """All frames in one batch, each from a cold start."""
-    phi, y, x = _arrays(problem)
+    phi, y, x = _arrays(scored)
     phi = np.broadcast_to(phi, (*y.shape, phi.shape[-1]))
-    profiles = [profile_of(data) for data in problem.nodes.values()]
+    profiles = [profile_of(data) for data in scored.problem.nodes.values()]
     if alone:
         phi, y, x = (array.reshape(-1, 1, *array.shape[2:]) for array in (phi, y, x))
         profiles = profiles[:1]
     learner = make_learner(phi, y[..., None], None, _SETTINGS.config(profiles))
     trials = solve_trials(learner, consensus)
     found, x = (each.reshape(-1, x.shape[-1]) for each in (trials.found.x, x))
-    for place, (data, y) in enumerate(_frames(problem)):
-        if is_raw(y):
-            error_db = trials.found.error_db.flat[place]
-            found[place] = whole_x(found[place], error_db, y["time"], y["value"], str(data.basis))
+    for place, (data, y) in enumerate(_frames(scored)):
+        at = np.unravel_index(place, trials.found.support.shape[:-1])
+        if data.times is not None and (window := window_of(_one(trials.found, at), data, y)):
+            found[place] = window.x
     return _nmse_db(found, x), trials
 
 
-def _interpolated(problem: Problem, basis: str) -> float:
-    x = _truth(problem)
-    lines = [interpolate(y["time"], y["value"], x.shape[-1]) for _, y in _frames(problem)]
+def _one(found: Recovered, at: tuple[np.intp, ...]) -> Recovered:
+    """One node's part of a batch, in one frame."""
+    return Recovered._make(field[at] for field in found)
+
+
+def _interpolated(scored: _Scored, basis: str) -> float:
+    x = _truth(scored)
+    lines = [interpolate(y["time"], y["value"], x.shape[-1]) for _, y in _frames(scored)]
     return _nmse_db(analyse(np.reshape(lines, x.shape), basis), x)
 
 
-def _frames(problem: Problem) -> Iterator[tuple[NodeData, Array]]:
+def _frames(scored: _Scored) -> Iterator[tuple[NodeData, Array]]:
     """Frame by frame, each node's data and y, in the order in which lockstep wires the nodes."""
-    nodes = [problem.nodes[site] for site in in_order(problem.nodes)]
-    for frame in range(nodes[0].frame_count or 0):
+    nodes = [scored.problem.nodes[site] for site in in_order(scored.problem.nodes)]
+    for frame in scored.numbers.tolist():
         yield from ((data, data.measurements(frame)) for data in nodes)
 
 
-def _arrays(problem: Problem) -> tuple[Array, Array, Array]:
+def _arrays(scored: _Scored) -> tuple[Array, Array, Array]:
     """Φ, y as frames × nodes × m, and x. Φ is nodes × m × n, for each frame if it changes."""
-    x = _truth(problem)
-    phis, ys = zip(*(system_of(data, y) for data, y in _frames(problem)), strict=True)
+    problem, x = scored.problem, _truth(scored)
+    phis, ys = zip(*(system_of(data, y) for data, y in _frames(scored)), strict=True)
     y = np.reshape(ys, (*x.shape[:2], -1))
     if all(data.times is None for data in problem.nodes.values()):
         return np.array(phis[: len(problem.nodes)]), y, x
     return np.reshape(phis, (*y.shape, -1)), y, x
 
 
-def _truth(problem: Problem) -> Array:
+def _truth(scored: _Scored) -> Array:
     """x as frames × nodes × n."""
-    return np.stack([problem.truth[site] for site in in_order(problem.nodes)], axis=1)
+    truth = scored.problem.truth
+    return np.stack([truth[site][scored.frames] for site in in_order(truth)], axis=1)
 
 
 def _nmse_db(found: Array, x: Array) -> float:

@@ -62,7 +62,13 @@ class NodeData:
     def measurements(self, frame: int) -> Array:
         """The m×T measurements of one frame, or its raw readings."""
         if self.times is not None and self.frames is not None:
-            return raw_readings(self.times[frame], self.frames[frame])
+            times, values = self.times[frame], self.frames[frame]
+            before = self.times[frame - 1, -1] - self.phi.shape[1]
+            if frame and before < 0 <= times[0]:
+                shift = 0 if self.offset is None else self.offset[frame - 1] - self.offset[frame]
+                value = self.frames[frame - 1, -1] + shift
+                times, values = np.r_[before, times], np.r_[value, values]
+            return raw_readings(times, values)
         found = self.y if self.frames is None else self.frames[frame]
         assert found is not None
         return found.reshape(len(self.phi), -1)
@@ -73,6 +79,11 @@ def raw_readings(times: Array, values: Array) -> Array:
     readings = np.empty(len(times), [("time", float), ("value", values.dtype)])
     readings["time"], readings["value"] = times, values
     return readings
+
+
+def own_readings(y: Array) -> Array:
+    """Without the last reading before the window, which leads them. An empty window keeps it."""
+    return y[1:] if len(y) > 1 and y["time"][0] < 0 <= y["time"][1] else y
 
 
 def is_raw(y: Array) -> bool:

@@ -52,6 +52,7 @@ class NodeResult:
     recording_column: int | None = None
     recording_times: Array | None = None
     recording_utc: bool | None = None
+    filled_by: Array | None = None  # text; only for raw readings
 
     @property
     def has_frames(self) -> bool:
@@ -144,6 +145,7 @@ def _consistent(result: NodeResult) -> bool:
         and bool(np.isin(result.status, STATUSES).all())
         and _fit_is_consistent(result)
         and (age is None or (age.shape == frames and age.dtype.kind == "f"))
+        and (result.filled_by is None or result.filled_by.shape == frames)
         and isinstance(result.recording_column, int | None)
         and (times is None or (times.ndim == 1 and times.dtype.kind == "f"))
     )

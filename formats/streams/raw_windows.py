@@ -17,7 +17,7 @@ _LARGEST = 1e150  # whose square a double still holds
 
 
 class RawWindows(Windows):
-    """A frame is never full. One with no reading gets the last before it, at a negative time."""
+    """A frame is never full. The last reading before it comes first, at a negative time."""
 
     def __init__(self, parse: Parse, n: int, window: float, lateness: float, warn: Warn) -> None:
         super().__init__(parse, n, window, lateness, warn)
@@ -60,21 +60,22 @@ class RawWindows(Windows):
     def _give(self, number: int, readings: list[Placed]) -> None:
         self._fill_before(number)
         if known := sorted(each for each in readings if not math.isnan(each.value)):
-            self._latest = known[-1]
             self._give_raw(number, known)
+            self._latest = known[-1]
         else:
             self._fill_before(number + 1)
 
     def _fill_before(self, end: int) -> None:
         if (latest := self._latest) is not None:
             for number in range(self._last_given + 1, min(end, latest.number + MOST_EMPTY + 1)):
-                self._give_raw(number, [latest])
+                self._give_raw(number, [])
 
     def _give_raw(self, number: int, readings: list[Placed]) -> None:
         start = number * self._window
+        earlier = [] if self._latest is None else [self._latest]
+        readings = earlier + readings
         times = np.array([float((each.time - start) / self._slot) for each in readings])
-        if readings[0].number == number:
-            times = times.clip(0)  # a time may have been rounded to just before the start
+        times[len(earlier) :] = times[len(earlier) :].clip(0)  # one may be rounded to just before
         values = np.array([each.value for each in readings])
         self._due.append(Frame(number, raw_readings(times, values), float(start)))
         self._last_given = number

@@ -57,10 +57,10 @@ def test_seldom_readings_all_count_and_empty_windows_get_the_last():
     frames, to = play([(5, 1), (41, 2), (55, None), (1002, 3)])
     assert frames[:6] == [
         (0, [(10, 1)]), (1, [(-10, 1)]), (2, [(-30, 1)]), (3, [(-50, 1)]),
-        (4, [(2, 2)]), (5, [(-18, 2)]),
+        (4, [(-70, 1), (2, 2)]), (5, [(-18, 2)]),
     ]  # fmt: skip
     assert [number for number, _ in frames[5:]] == [*range(5, 5 + MOST_EMPTY), 100]
-    assert frames[-1] == (100, [(4, 3)]) and not to.dropped
+    assert frames[-1] == (100, [(-1918, 2), (4, 3)]) and not to.dropped
 
 
 def test_a_wild_time_or_value_is_left_out():
@@ -79,7 +79,7 @@ def test_silence_closes_an_empty_window_only_if_no_reading_can_still_come():
     assert plain(clocked.expire(22)) == [(0, [(10, 21)])]
     assert bare.held == clocked.held == 0
     clocked.feed(Received(stamped(15, 22).encode(), T + 23), 23)
-    assert plain(clocked.expire(math.inf)) == [(1, [(10, 22)])]
+    assert plain(clocked.expire(math.inf)) == [(1, [(-10, 21), (10, 22)])]
 
 
 @pytest.mark.parametrize("basis", ["dct", "dft"])
@@ -95,7 +95,7 @@ def test_the_rows_are_exact_between_samples_and_blind_to_the_offset(basis, count
     values = 101_325 + basis_at(times, n, basis) @ x
     phi, y = measure(times, values, n, basis)
     assert len(phi) <= 2 * n and np.allclose(phi @ x, y[:, 0])
-    found = synthesise(whole_x(x, -30, times, values, basis), basis)
+    found = synthesise(whole_x(x, times, values, basis), basis)
     assert np.allclose(found - 101_325, synthesise(x, basis))
 
 

@@ -66,7 +66,7 @@ class DataFileFeed:
             whole = np.concatenate([rows, rest]) if len(rest) else rows
             columns[name] = whole if data.frames is not None else whole[0, ...]
         x = columns.pop("x").reshape(data.x_shape)
-        if data.times is None:
+        if (columns["filled_by"] == "").all():
             del columns["filled_by"]
         return NodeResult(
             self.site,

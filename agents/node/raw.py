@@ -67,10 +67,12 @@ def window_of(found: Recovered, data: NodeData, y: Array) -> Window | None:
     known = np.r_[y[: -len(own)], tried]
     of_lines = n * _lines_left_out(known)[-len(tried) :] if len(own) > 1 else np.zeros(1)
     solved = False
-    # The outer readings do not count in the choice, since beyond them both answers are alike.
+    # The margin must come from the inner readings, since beyond the outer ones both are alike.
     if len(tried) > 2 and expected < (inner := of_lines[1:-1].mean()):
         of_solver = n * _solver_left_out(found, tried, len(own), basis)
-        solved = bool(of_solver[1:-1].mean() * margin < inner / margin)
+        solved = bool(
+            of_solver[1:-1].mean() * margin < inner / margin and of_solver.sum() < of_lines.sum()
+        )
 
     if solved:
         error = max(of_solver.mean() * margin, expected)
@@ -118,10 +120,12 @@ def _solver_left_out(found: Recovered, readings: Array, of: int, basis: str) -> 
     waves = waves - waves.mean(axis=0)
     energy = np.maximum(of * power(waves).mean(axis=0), 1e-24)
     covariance = (waves * (found.prior[used] / found.prior_noise / energy)) @ waves.conj().T
-    # The mean is an eigenvector with the eigenvalue 1, and a free offset takes it out.
-    precision = np.linalg.inv(covariance + np.eye(len(waves))) - 1 / len(waves)
+    # A free offset takes the mean out. Any variance for it will do, and one in scale rounds least.
+    count, offset = len(waves), covariance.diagonal().real.mean()
+    precision = np.linalg.inv(covariance + np.eye(count) + offset)
+    precision -= 1 / (count * (1 + count * offset))
     misses = precision @ (readings["value"] - readings["value"].mean())
-    return power(misses / np.maximum(precision.diagonal().real, 1e-16))
+    return power(misses / np.maximum(precision.diagonal().real, 1e-30))
 
 
 def _lines_left_out(readings: Array) -> Array:

@@ -10,20 +10,34 @@ import numpy as np
 import pytest
 
 from cbdsbl import InputError, assess
+from cbdsbl.agents.node.raw import system_of, window_of
 from cbdsbl.cli.node import node
 from cbdsbl.cli.shared.payload import payload_options
 from cbdsbl.cli.shared.streaming import Streams, raw_data
 from cbdsbl.formats.problem.node_data import NodeData, raw_readings, read_node_data
 from cbdsbl.formats.problem.pieces import write_in_pieces
 from cbdsbl.formats.recordings.reader import Recording
+from cbdsbl.formats.results.files import read_result
 from cbdsbl.formats.streams.payloads import Received
 from cbdsbl.formats.streams.raw_windows import MOST_EMPTY
 from cbdsbl.problems.recorded import compress_recording, compressor
 from cbdsbl.recovery.bases import analyse, synthesise
+from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.readings import basis_at, measure, period, whole_x
 from cbdsbl.simulation.simulator import Simulation
 from support.harness import make_problem, until
-from testbed.readings import MODES, SAMPLES, draw_times, error_db, errors, sampled, slow, tones
+from testbed.readings import (
+    MODES,
+    SAMPLES,
+    draw_times,
+    error_db,
+    errors,
+    on_change,
+    sampled,
+    slow,
+    tones,
+)
+from testbed.readings import play as play_log
 
 T = 1_700_000_000  # a window of 10 s starts here
 FIRST = T // 10
@@ -114,6 +128,71 @@ def test_shared_tones_are_15_db_better_than_interpolation_in_both_modes():
     assert max(lockstep, track) < lines - 15
 
 
+def walks(random, steps=False):
+    moves = random.normal(size=(4, 6 * 64))
+    if steps:
+        moves *= np.where(random.random(moves.shape) < 0.1, 1, 0.01)
+    return 21 + moves.cumsum(axis=1)
+
+
+@pytest.mark.parametrize("settings", MODES, ids=["lockstep", "track"])
+@pytest.mark.parametrize("kind", ["walk", "steps", "on change"])
+def test_rough_signals_get_straight_lines_and_a_true_claim(kind, settings):
+    random = np.random.default_rng(3)
+    samples = walks(random, steps=kind == "steps")
+    times = [
+        on_change(each, 2) if kind == "on change" else np.arange(0, len(each), 3)
+        for each in samples
+    ]
+    found = play_log(samples, times, 64, settings)
+    assert found.behind_db < 0.5 and (found.filled_by == "lines").mean() > 0.8
+    assert max(found.honesty()) < 20  # percent of 24 windows or fewer; benchmarks have hundreds
+
+
+def solved_by_hand(y, basis, prior):
+    """The posterior mean under this prior, with unit noise."""
+    data = raw_data(len(prior), basis)
+    phi, columns = system_of(data, y)
+    x = prior[:, None] * phi.conj().T
+    x = x @ np.linalg.solve(phi @ x + np.eye(len(phi)), columns)
+    one, zeros = np.ones(1), np.zeros(len(prior))
+    blank = Recovered._make([0 * one] * len(Recovered._fields))
+    scaled = prior * (abs(phi) ** 2).sum(axis=0)
+    return data, blank._replace(
+        x=x, support=prior > 0, std=zeros, error_db=-60 * one, prior=scaled, prior_noise=one
+    )
+
+
+@pytest.mark.parametrize("basis", ["dct", "dft"])
+def test_the_claim_is_the_error_of_solving_again_without_each_reading(basis):
+    random, n, m = np.random.default_rng(4), 32, 25
+    prior = 1e4 * np.isin(np.arange(n), [9, 14, 18, 23])
+    times = np.sort(random.random(m)) * n
+    values = 1e5 + (basis_at(times, n, basis) @ np.sqrt(prior)).real + random.normal(size=m)
+    y, misses = raw_readings(times, values), []
+    for out in range(m):
+        rest = np.delete(y, out)
+        x = solved_by_hand(rest, basis, prior)[1].x[:, 0]
+        x = whole_x(x, rest["time"], rest["value"], basis)
+        misses.append(abs(basis_at(times[[out]], n, basis) @ x - values[out]) ** 2)
+    data, found = solved_by_hand(y, basis, prior)
+    window = window_of(found, data, y)
+    error = n * np.mean(misses) * math.exp(2.58 / math.sqrt(m))
+    assert window.filled_by == "solver"
+    share = error / (error + np.sum(abs(window.x[1:]) ** 2))
+    assert window.verdict.error_db == pytest.approx(10 * np.log10(share), abs=1e-3)
+
+
+def test_lines_start_from_the_last_reading_of_a_files_frame_before():
+    times, frames = np.array([[0.0, 4], [4, 7]]), np.array([[-2.0, 2], [-1.5, 1.5]])
+    data = replace(raw_data(8, "dct"), times=times, frames=frames, offset=np.array([2, 13.5]))
+    y = data.measurements(1)
+    assert len(data.measurements(0)) == 2 and len(system_of(data, y)[1]) == 1
+    window = window_of(solved_by_hand(y, "dct", np.zeros(8))[1], data, y)
+    assert synthesise(window.x, "dct") + 13.5 == pytest.approx(np.arange(8, 16))
+    assert (window.filled_by, window.missing) == ("lines", 6)
+
+
 @pytest.mark.parametrize("m", [32, 4])
 def test_a_slow_signal_at_even_times_is_not_taken_for_its_aliases(m):
     random = np.random.default_rng(1)
@@ -139,6 +218,8 @@ def test_the_number_of_readings_may_change_with_every_window(settings, monkeypat
     found = Simulation(nx.complete_graph(list(nodes)), nodes, settings).run().results["3"]
     truth = signal(np.arange(5 * SAMPLES))[:, 3].reshape(5, -1)
     assert found.fit.tolist() == ["good", "poor", "good", "good", "good"]
+    assert found.filled_by.tolist() == ["solver", "lines", "solver", "solver", "solver"]
+    assert read_result(found.to_bytes()).filled_by.tolist() == found.filled_by.tolist()
     assert found.missing[1] == SAMPLES - 1
     assert all(error_db(found.signal[frame], truth[frame]) < -25 for frame in (0, 2, 3, 4))
 
@@ -209,6 +290,7 @@ def test_a_steady_bare_number_comes_back_through_a_pipe(cluster):
     node.ends()
     answer = json.loads(lines[0])
     assert answer["signal"] == pytest.approx([21] * 20, abs=1e-12) and answer["support"] == [0]
+    assert list(answer)[-2:] == ["timestamp", "filled_by"] and answer["filled_by"] == "lines"
     assert "signal_imag" not in answer and answer["timestamp"] == 3600 * answer["frame"]
 
 

@@ -66,21 +66,26 @@ def window_of(found: Recovered, data: NodeData, y: Array) -> Window | None:
     expected = power(x[1:]).sum() * share / max(1 - share, 1e-9)
     known = np.r_[y[: -len(own)], tried]
     of_lines = n * _lines_left_out(known)[-len(tried) :] if len(own) > 1 else np.zeros(1)
-    solved = False
-    # The margin must come from the inner readings, since beyond the outer ones both are alike.
-    if len(tried) > 2 and expected < (inner := of_lines[1:-1].mean()):
+    solved, trust = False, 0.0
+    if len(tried) > 2:
         of_solver = n * _solver_left_out(found, tried, len(own), basis)
-        solved = bool(
-            of_solver[1:-1].mean() * margin < inner / margin and of_solver.sum() < of_lines.sum()
-        )
+        # The margin must come from the inner readings, since beyond the outer ones both are alike.
+        inner = of_lines[1:-1].mean()
+        clearly = of_solver[1:-1].mean() * margin < inner / margin
+        solved = bool(clearly and of_solver.sum() < of_lines.sum() and expected < inner)
+        # The solver's weight against holding the last reading, each by one over its error.
+        of_holding = n * power(np.diff(tried["value"])).mean()
+        trust = of_holding / (of_holding + of_solver.mean() + 1e-300)
 
     if solved:
         error = max(of_solver.mean() * margin, expected)
         # Of the offset: each sample's own error averages out, and the noise as far as it was seen.
         std[0] = math.sqrt((n * found.noise_var.item() + std[1:] @ std[1:]) / len(own))
     else:
-        x = _lines(y, x, basis)
+        bend = trust * _bend(y, x) if basis == "dct" else 0 * x  # the DFT would join the two ends
+        x = _lines(y, n, basis) + bend
         error = of_lines.mean() * margin * _reach(known["time"], len(tried), n)
+        error += power(bend).sum()  # no reading has tested it
         std[:] = math.sqrt(error / n)
     verdict = judge(
         error,
@@ -93,21 +98,26 @@ def window_of(found: Recovered, data: NodeData, y: Array) -> Window | None:
     return Window(SOLVER if solved else LINES, x, support, std, verdict, missing)
 
 
-def _lines(y: Array, solved: Array, basis: str) -> Array:
-    """x of straight lines. Beyond the outer readings they bend as the solver's signal does.
-
-    They do so by no more than the largest step, and not with the DFT, which joins the two ends.
-    """
-    times, level, n = y["time"], y["value"][-1], len(solved)
-    signal = interpolate(times, y["value"] - level, n)  # a steady signal is exactly zero
-    if basis == "dct":
-        grid, curve = np.arange(n), synthesise(np.r_[0, solved[1:]], basis)
-        bend = curve - np.interp(grid.clip(times[0], times[-1]), grid, curve)
-        largest = abs(np.diff(y["value"])).max(initial=0)
-        signal = signal + bend * np.minimum(abs(bend), largest) / np.maximum(abs(bend), 1e-300)
-    x = analyse(signal, basis)
+def _lines(y: Array, n: int, basis: str) -> Array:
+    """x of straight lines, which are level beyond the outer readings."""
+    level = y["value"][-1]
+    x = analyse(interpolate(y["time"], y["value"] - level, n), basis)  # exact if they are steady
     x[0] += level * math.sqrt(n)
     return x
+
+
+def _bend(y: Array, solved: Array) -> Array:
+    """x of how the solver's signal moves on beyond the outer readings, in the DCT.
+
+    The readings vouch for no move over their largest step, and less so past their longest gap.
+    """
+    times, grid = y["time"], np.arange(len(solved))
+    curve = synthesise(np.r_[0, solved[1:]], "dct")
+    bend = curve - np.interp(grid.clip(times[0], times[-1]), grid, curve)
+    step, gap = (abs(np.diff(y[name])).max(initial=0) for name in ("value", "time"))
+    beyond = np.where(grid < times[0], times[0], len(grid) - times[-1]).clip(_INSTANT)
+    bend *= np.minimum(abs(bend), step) / np.maximum(abs(bend), 1e-300)
+    return analyse(bend * np.minimum(gap / beyond, 1), "dct")
 
 
 def _solver_left_out(found: Recovered, readings: Array, of: int, basis: str) -> Array:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array, power
 from cbdsbl.recovery.bases import analyse
+from cbdsbl.recovery.metrics import nmse
 from cbdsbl.simulation.scenes import Scene, draw_arrays, draw_scene, observe
 from testbed.signals import correlated_rows, shaped
 from testbed.solving import (
@@ -32,6 +34,40 @@ HEALTHY: dict[str, Callable[..., Scene]] = {
 }
 MISFITS = "dense signal", "wrong basis", "wrong seed at all nodes", "wrong seed at one node"
 FAULTS = "wrong Φ", "shifted rows", "stuck sensor", "noise only"
+
+
+class Honesty(NamedTuple):
+    """Percentages."""
+
+    wrong: float  # of good answers, those above −3 dB
+    boastful: float  # of good answers, those 6 dB worse than they claim
+    timid: float  # of answers under −10 dB, those that are poor
+
+
+def honesty(true_db: Array, claimed_db: Array, poor: Array) -> Honesty:
+    shares = (true_db > -3)[~poor], (true_db > claimed_db + 6)[~poor], poor[true_db < -10]
+    return Honesty(*(100 * float(each.mean()) for each in shares))
+
+
+def draw_sweep(rng: np.random.Generator) -> Scene:
+    """One trial of *Sweep*. One in 8 is dense, and many are hopeless."""
+    nodes, n, k = (int(rng.integers(*ends)) for ends in ((2, 11), (50, 201), (3, 11)))
+    m, snr = round(k * rng.uniform(0.9, 4)), rng.uniform(10, 40)
+    return _gaussian(rng, nodes=nodes, n=n, m=m, k=n if rng.random() < 1 / 8 else k, snr=snr)
+
+
+def verdicts(scene: Scene, known: bool) -> Array:
+    """Three rows, with each answer's true error, its own estimate, and whether it is poor."""
+    found = in_lockstep(scene, known).found
+    flat = *scene.x.shape[:2], -1
+    true_db = 10 * np.log10(nmse(found.x.reshape(flat), scene.x.reshape(flat)))
+    return np.array([true_db.ravel(), found.error_db.ravel(), found.poor.ravel()])
+
+
+def sweep(known: bool, trials: int, seed: int) -> Honesty:
+    rng = np.random.default_rng(seed)
+    true_db, claimed_db, poor = np.hstack([verdicts(draw_sweep(rng), known) for _ in range(trials)])
+    return honesty(true_db, claimed_db, poor > 0)
 
 
 def broken(rng: np.random.Generator, scene: Scene, fault: str, nodes: int = 1) -> Scene:

@@ -4,8 +4,12 @@ Ten nodes run the default method with n = 50, with the noise known and learnt. T
 dense signal, a wrong basis and a wrong seed, at m = 10 and 20. The faulty node has a wrong Φ,
 shifted rows or a broken sensor. Each row gives the worst of these cases; on other scenes fewer
 misfits are marked, and with `--method paper` a faulty node costs the others far more.
+
+*Sweep* draws each trial anew: 2 to 10 nodes, n from 50 to 200, k from 3 to 10, m from 0.9k to 4k,
+and 10 to 40 dB. One trial in 8 is dense, and many are hopeless.
 """
 
+import secrets
 from itertools import product
 
 from benchmarks.figures import Figure, Results, published
@@ -16,8 +20,10 @@ from testbed.fit import (
     extra_index,
     harm,
     healthy_share,
+    levels_honesty,
     misfit_share,
     passing_fault,
+    sweep,
 )
 from testbed.solving import (
     in_parallel,
@@ -27,7 +33,21 @@ from testbed.solving import (
 ROWS = 10, 20
 
 
-def run(trials: int = 100) -> Results:
+def verdicts(trials: int, seed: int) -> Results:
+    for name, measure, count in (("Sweep", sweep, 10 * trials), ("Levels", levels_honesty, max(trials // 20, 1))):
+        cases = list(in_parallel(measure, product((True, False), [count], [seed])))
+        for known, (wrong, boastful, timid) in zip((True, False), cases, strict=True):
+            where = f"*{name}*, {noise_label(known)}"
+            figures = (
+                Figure(f"`good` answers above −3 dB, {where}", wrong, "%", most=1),
+                Figure(f"`good` answers 6 dB worse than they claim, {where}", boastful, "%", most=3),
+                Figure(f"`poor` among answers under −10 dB, {where}", timid, "%", most=8),
+            )
+            yield from published(*figures) if name == "Sweep" else figures
+
+
+def run(trials: int = 100, seed: int | None = None) -> Results:
+    yield from verdicts(trials, secrets.randbits(32) if seed is None else seed)
     marked, false_alarms, losses = [], [], []
     for known in (True, False):
         noise, few = noise_label(known), max(trials // 5, 2)

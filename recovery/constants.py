@@ -38,6 +38,9 @@ MOST_REPAIRS = 4
 # A fit is poor when the error is half of the signal's energy. Where the model leaves some of y
 # unexplained, or has a tail, half of its amplitude is enough. A definition: it changes no x.
 POOR_ERROR = 0.5
+# An index is one node's own when that node supplies this much of the network's energy there: the
+# others then have half of its amplitude at most. Also a definition.
+OWN_SHARE = 0.8
 
 # ---- Own levels
 

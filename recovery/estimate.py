@@ -1,7 +1,5 @@
 """The last step at each sensor: from the agreed γ to its own x, and its own verdict on that x."""
 
-import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +14,11 @@ from cbdsbl.recovery.arrays import (
     mean_power,
     total,
 )
-from cbdsbl.recovery.config import NOISE
+from cbdsbl.recovery.config import SolverConfig
 from cbdsbl.recovery.estep import posterior
-from cbdsbl.recovery.judge import energy_of, judge
+from cbdsbl.recovery.judge import could_be_chance, energy_of, is_white, judge, standing
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.memory import Memory, remember_indices, remember_noise
-from cbdsbl.recovery.noise import log_chance_of_fit
 from cbdsbl.recovery.own_fit import (
     OwnFit,
     choose,
@@ -60,7 +57,7 @@ class _Reading(NamedTuple):
 def recover(learner: Learner, nodes: int) -> Recovered:
     """Find the support, and the posterior of x, when `nodes` sensors took part in γ."""
     reading = _read(learner, nodes)
-    return _estimate(learner, reading, *_fit(learner, reading))
+    return _estimate(learner, reading, _fit(learner, reading))
 
 
 def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memory | None]:
@@ -68,8 +65,8 @@ def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memor
     if learner.config.faithful or learner.state.ndim > 1:
         return recover(learner, nodes), learner.memory
     sensor, memory, reading = learner.sensor, learner.memory, _read(learner, nodes)
-    fit, with_tail = _fit(learner, reading)
-    found = _estimate(learner, reading, fit, with_tail)
+    fit = _fit(learner, reading)
+    found = _estimate(learner, reading, fit)
     noise = None if memory is None else memory.noise
     if anywhere(reading.compressible):  # its tail and its noise cannot be told apart
         noise = None
@@ -101,56 +98,53 @@ def _read(learner: Learner, nodes: int) -> _Reading:
     return _Reading(energy, presence, evidence, compressible & (not plain))
 
 
-def _fit(learner: Learner, reading: _Reading) -> tuple[OwnFit, Mask]:
-    """The fit, and whether it is the compressible one."""
+def _fit(learner: Learner, reading: _Reading) -> OwnFit:
     presence, compressible = reading.presence, reading.compressible
     if learner.config.method.fit is not None:
-        return learner.config.method.fit(learner), compressible
+        return learner.config.method.fit(learner)
     if learner.sensor.noise_var is None and not anywhere(~compressible):
-        return fit_compressible(learner, presence), compressible
+        return fit_compressible(learner, presence)
     sparse = fit_sparse(learner, presence)
     if learner.sensor.noise_var is not None:  # no tail is needed where the noise explains the rest
         compressible = compressible & (sparse.unexplained > 0)
     if anywhere(compressible):
-        return choose(compressible, fit_compressible(learner, presence), sparse), compressible
-    return sparse, compressible
+        return choose(compressible, fit_compressible(learner, presence), sparse)
+    return sparse
 
 
-def _estimate(learner: Learner, reading: _Reading, fit: OwnFit, with_tail: Mask) -> Recovered:
-    doubted = _could_be_chance(learner, fit.support) & (
-        ~reading.compressible | (learner.nodes == 1)
-    )
-    return estimate(
-        learner.sensor, fit, learner.kept_gamma, doubted, with_tail, learner.config.faithful
-    )
+def _estimate(learner: Learner, reading: _Reading, fit: OwnFit) -> Recovered:
+    sensor, shared = learner.sensor, reading.presence > 0.5
+    doubted = could_be_chance(learner, shared) & (~reading.compressible | (learner.nodes == 1))
+    fit = fit._replace(unexplained=either(doubted, sensor.energy / sensor.rows, fit.unexplained))
+    # γ is a mean over the sensors, so one that supplies most of an index has it to itself.
+    voices = min(learner.nodes, 1 + constants.MOST_RISE)
+    most = shared * learner.gain * learner.kept_gamma * voices * constants.OWN_SHARE
+    return estimate(sensor, fit, learner.kept_gamma, most * (voices > 1), learner.config)
 
 
 def estimate(
-    sensor: Sensor,
-    fit: OwnFit,
-    gamma: Array,
-    doubted: Mask,
-    with_tail: Mask,
-    faithful: bool = False,
+    sensor: Sensor, fit: OwnFit, gamma: Array, others: Array, config: SolverConfig
 ) -> Recovered:
+    """The posterior under `fit`, and its verdict. `standing` says what `others` is."""
     used, phi, variances = gather(sensor, fit.prior * ~sensor.silent)
     x = np.zeros((*fit.prior.shape, sensor.samples.shape[-1]), sensor.y.dtype)
     variance = np.zeros(fit.prior.shape)
     x[..., used, :], variance[..., used] = posterior(phi, sensor.samples, variances, fit.noise_var)
     variance *= 1 + 2 / (at_least(fit.freedom, 3) - 2)  # Student's t, which has none below 3
-    # What is unexplained may be signal at any index. So may all of y, if chance could fit it.
-    unexplained = either(doubted, sensor.energy, fit.unexplained * sensor.rows) * ~sensor.silent
+    powers = mean_power(x)
+    quiet, stranger = standing(sensor, fit, powers, variance, others)
+    unexplained = fit.unexplained * sensor.rows * ~sensor.silent  # may be signal at any index
+    if sensor.noise_var is None and anywhere(quiet):
+        unexplained = unexplained * ~(quiet & is_white(sensor))
     doubt = unexplained / total(sensor.column_energy + 1e-300) * (sensor.column_energy > 0)
     error_db, poor = judge(
         energy_of(variance, sensor.x_unit),
-        energy_of(mean_power(x), sensor.x_unit),
+        energy_of(powers, sensor.x_unit),
         unexplained=energy_of(doubt, sensor.x_unit),
-        approximate=with_tail,
-        unfounded=sensor.missing == sensor.y.shape[-2],
+        approximate=fit.has_tail,
+        unfounded=(sensor.missing == sensor.y.shape[-2]) | stranger,
+        quiet=quiet,
     )
-    if not faithful:
-        variance += doubt
-
     noise_var = fit.noise_var if sensor.noise_var is None else sensor.noise_var
     with np.errstate(over="ignore"):  # in units past 1e154, a variance is infinite
         noise_var = noise_var * ~sensor.silent * sensor.y_unit * sensor.y_unit
@@ -158,36 +152,12 @@ def estimate(
         x=x * sensor.x_unit[..., None],
         support=fit.support,
         gamma=gamma,
-        std=np.sqrt(variance) * sensor.x_unit,
+        std=np.sqrt(variance if config.faithful else variance + doubt) * sensor.x_unit,
         noise_var=np.array(noise_var, ndmin=1),
         error_db=np.array(error_db, ndmin=1),
         poor=np.array(poor, ndmin=1),
         missing=np.array(sensor.missing, ndmin=1),
-        compressible=np.full(np.shape(poor) or 1, with_tail),
+        compressible=np.full(np.shape(poor) or 1, fit.has_tail),
         prior=fit.prior * sensor.column_energy,
         prior_noise=np.array(fit.noise_var, ndmin=1),
     )
-
-
-def _could_be_chance(learner: Learner, support: Mask) -> Mask:
-    """Whether some k of the n columns would fit any data as well."""
-    sensor, n, size = learner.sensor, support.shape[-1], total(support)
-    left = (
-        learner.level(NOISE)
-        * learner.gain
-        * sensor.mean_column_energy
-        * sensor.rows
-        / sensor.energy
-    )
-    rows = sensor.rows if learner.nodes == 1 else learner.rows
-    numbers, spare = learner.observations * rows, learner.observations * at_least(rows - size, 0)
-    chance = log_chance_of_fit(left, numbers, spare) + _log_ways(n)[size]
-    return (size > 0) & (rows < n) & (chance > math.log(constants.FALSE_ALARM))
-
-
-@lru_cache(maxsize=4)
-def _log_ways(n: int) -> Array:
-    """log C(n, k), for k from 0 to n."""
-    log_factorial = np.fromiter(map(math.lgamma, range(1, n + 2)), float, n + 1)
-    ways: Array = log_factorial[n] - log_factorial - log_factorial[::-1]
-    return ways

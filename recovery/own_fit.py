@@ -34,6 +34,7 @@ class OwnFit(NamedTuple):
     noise_var: Array
     freedom: Array  # of the noise variance
     unexplained: Array  # the part of the noise variance that may be signal
+    has_tail: Mask | bool = False
 
 
 def fit_sparse(learner: Learner, presence: Array) -> OwnFit:
@@ -170,13 +171,8 @@ def fit_compressible(learner: Learner, presence: Array) -> OwnFit:
         if given is None:
             noise_var = residual_of(sensor, white, noise_var).noise_var
     unexplained = noise_var if given is None else np.zeros_like(given)
-    return OwnFit(
-        np.sum(parts, axis=0) + measured,
-        presence > 0.5,
-        noise_var,
-        np.full_like(noise_var, np.inf),
-        unexplained,
-    )
+    prior = np.sum(parts, axis=0) + measured
+    return OwnFit(prior, presence > 0.5, noise_var, noise_var + np.inf, unexplained, True)
 
 
 def residual_under(sensor: Sensor, variances: Array, noise_var: Array) -> Residual:

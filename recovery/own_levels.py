@@ -11,9 +11,10 @@ from statistics import NormalDist
 import numpy as np
 
 from cbdsbl.recovery import constants
-from cbdsbl.recovery.arrays import Array, Mask
+from cbdsbl.recovery.arrays import Array, Mask, total
 from cbdsbl.recovery.config import CLUTTER, LEVELS, SPREAD, SolverConfig, values
 from cbdsbl.recovery.estimate import Recovered, estimate
+from cbdsbl.recovery.judge import is_white, unevenness
 from cbdsbl.recovery.levels import LevelFitter, Levels
 from cbdsbl.recovery.memory import Memory
 from cbdsbl.recovery.noise import chance_limit
@@ -24,6 +25,7 @@ from cbdsbl.recovery.sensor import Sensor
 _MARKS = np.zeros(LEVELS)
 _MARKS[SPREAD], _MARKS[CLUTTER] = -32.0, -60.0
 _LINEAR = 16.0  # evidence up to which an offer grows in proportion, and then as its logarithm
+_ANY_POWER = 1e100  # the others' evidence does not depend on this sensor's level
 _STEP = 1 / 512  # of an offer on the wire
 
 
@@ -141,13 +143,33 @@ class OwnLevels:
         if self._shared is not None and gain < fitted:  # Akaike's criterion
             found = self._shared._replace(support=self._support | self._shared.support, gamma=gamma)
             return found, self._memory
-        if 4 * np.count_nonzero(support) > len(support) and not sensor.silent:  # it is not sparse
+        shared = self._support
+        if nodes > 1 and self._agreed is not None:  # what the others found without this sensor
+            least = least_mean_offer(nodes - 1, constants.FALSE_ALARM)
+            shared = shared & (nodes * agreed - own > (nodes - 1) * least)
+        unexplained, dense = self._unexplained(shared), 4 * total(support) > len(support)
+        if dense and not sensor.silent:
             levels = self._fitter.with_tail(levels)
         elif sensor.snapshots < constants.MANY_SNAPSHOTS and not sensor.silent:
             levels = self._fitter.pooled(levels, support)
-        noise_var, no = np.array(levels.noise_var), np.array(False)
-        fit = OwnFit(levels.variances, support, noise_var, np.array(np.inf), 0 * noise_var)
-        return estimate(sensor, fit, gamma, no, no), self._memory
+        noise_var = np.array(levels.noise_var)
+        fit = OwnFit(levels.variances, support, noise_var, noise_var + np.inf, unexplained, dense)
+        return estimate(sensor, fit, gamma, shared * _ANY_POWER, self._config), self._memory
+
+    def _unexplained(self, shared: Mask) -> Array:
+        """The part of the fitted noise that is not white, or is more than was given."""
+        sensor, levels, share = self._sensor, self._levels, 0.0
+        if self._nodes > 1 and 2 * total((levels.variances > 0) & ~shared) > sensor.rows:
+            return sensor.energy / sensor.rows  # so many columns of its own could fit any y
+        if levels.dispersion > chance_limit(np.array(levels.freedom)):
+            share = math.sqrt((levels.misfit - levels.freedom) * 2 / sensor.snapshots / sensor.rows)
+        if sensor.noise_var is not None:
+            spare = (sensor.rows - np.count_nonzero(levels.variances)) * sensor.snapshots
+            if levels.noise_var > sensor.noise_var * chance_limit(spare):
+                share = max(share, 1 - sensor.noise_var.item() / levels.noise_var)
+        elif not self._support.any() and sensor.rows <= self._config.n:  # it may be a dense signal
+            share = max(share, not is_white(sensor, unevenness(sensor.phi, sensor.rows)))
+        return np.array(min(share, 1) * levels.noise_var)
 
     @property
     def _threshold(self) -> float:

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from cbdsbl import solve_centralized
 from cbdsbl.recovery.arrays import Array, power
 from cbdsbl.recovery.bases import analyse
 from cbdsbl.recovery.metrics import nmse
 from cbdsbl.simulation.scenes import Scene, draw_arrays, draw_scene, observe
+from testbed.levels import draw_levels
 from testbed.signals import correlated_rows, shaped
 from testbed.solving import (
     as_problem,
@@ -68,6 +71,33 @@ def sweep(known: bool, trials: int, seed: int) -> Honesty:
     rng = np.random.default_rng(seed)
     true_db, claimed_db, poor = np.hstack([verdicts(draw_sweep(rng), known) for _ in range(trials)])
     return honesty(true_db, claimed_db, poor > 0)
+
+
+def levels_honesty(known: bool, trials: int, seed: int) -> Honesty:
+    """Over the *Levels* scenes, in which nodes learn their own levels."""
+    rng, rows = np.random.default_rng(seed), []
+    for k, spread, snapshots in product((4, 10), (0, 15), (16, 256)):
+        scene, _ = draw_levels(rng, k, spread, snapshots, trials)
+        for phi, y, x in zip(scene.phi, scene.y, scene.x, strict=True):
+            found = solve_centralized(phi, y, 1.0 if known else None)
+            true_db = 10 * np.log10(nmse(found.x.reshape(len(x), -1), x.reshape(len(x), -1)))
+            rows.append([true_db, found.error_db, found.fit == "poor"])
+    true_db, claimed_db, poor = np.hstack(rows)
+    return honesty(true_db, claimed_db, poor > 0)
+
+
+def odd_one_out(rng: np.random.Generator, kind: str, snapshots: int) -> Scene:
+    """Six nodes, of which the first hears "other indices", "noise", "zeros" or has a "wrong Φ"."""
+    scene = _gaussian(rng, nodes=6, m=20, k=3, snapshots=snapshots)
+    if kind == "wrong Φ":
+        return broken(rng, scene, kind)
+    own, used = scene.x[0, 0], scene.support[0, 0]
+    if kind == "other indices":
+        own[rng.choice(np.flatnonzero(~used), 3, replace=False)] = own[used]
+    own[used] = 0
+    scene = observe(rng, scene.phi, scene.x, scene.noise_var[0, 0])
+    scene.y[0, 0] *= kind != "zeros"
+    return scene
 
 
 def broken(rng: np.random.Generator, scene: Scene, fault: str, nodes: int = 1) -> Scene:

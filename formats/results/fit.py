@@ -10,9 +10,10 @@ GOOD, POOR = "good", "poor"
 UNJUDGED = ""  # a frame that is unsolved, or was solved by a release that did not judge it
 
 _OF_SCENE = "the signal is not sparse in this basis; m is too small"
+_OF_LEVEL = "the signal is too weak, or y is only noise"
 _OF_SENSOR = "a wrong Φ or seed, shifted rows or a broken sensor"
 _OF_NOISE = "noise_var is too low"
-CAUSES = f"Likely causes: {_OF_SCENE}; {_OF_SENSOR}; {_OF_NOISE}."
+CAUSES = f"Likely causes: {_OF_LEVEL}; {_OF_SCENE}; {_OF_SENSOR}; {_OF_NOISE}."
 RAW_CAUSES = (
     "Likely causes: the window has too few readings; the signal is not sparse in this basis; the "
     "readings' times are wrong."
@@ -65,13 +66,14 @@ def _warning(fits: Mapping[str, str], poor_frames: int) -> str:
         return f"The fit is poor at node {poor[0]}. {CAUSES}"
     if len(poor) == len(fits):
         return (
-            f"The fit is poor at all {len(fits)} nodes. Likely causes: {_OF_SCENE}; {_OF_NOISE}; "
-            "a wrong Φ or seed at every node."
+            f"The fit is poor at all {len(fits)} nodes. Likely causes: {_OF_SCENE}; {_OF_LEVEL}; "
+            f"{_OF_NOISE}; a wrong Φ or seed at every node."
         )
     if 2 * len(poor) > len(fits):
         return f"The fit is poor at {len(poor)} of {len(fits)} nodes ({listed(poor)}). {CAUSES}"
     which = f"node {poor[0]}" if len(poor) == 1 else f"nodes {listed(poor)}"
     return (
         f"The fit is poor at {which}, and good at the other {len(fits) - len(poor)}. Likely causes "
-        f"there: {_OF_SENSOR}; {_OF_NOISE}; a signal that the other nodes do not share."
+        f"there: {_OF_LEVEL}; {_OF_SENSOR}; {_OF_NOISE}; a signal that the other nodes do not "
+        "share."
     )

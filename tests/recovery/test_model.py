@@ -98,9 +98,7 @@ def test_memory_helps_on_a_steady_support(known):
 
 @noise_known_or_not
 @pytest.mark.parametrize("kind", fit.MISFITS)
-def test_what_does_not_fit_is_poor(kind, known, request):
-    if kind == "wrong basis" and not known:
-        request.applymarker(pytest.mark.xfail(reason="a learnt noise hides a misfit", strict=True))
+def test_what_does_not_fit_is_poor(kind, known):
     trials = 100 if kind.endswith("one node") else 20  # each gives one wrong answer, or ten
     assert fit.misfit_share(kind, 20, known, trials, SEED) >= 95
 

@@ -34,13 +34,16 @@ ROWS = 10, 20
 
 
 def verdicts(trials: int, seed: int) -> Results:
-    for name, measure, count in (("Sweep", sweep, 10 * trials), ("Levels", levels_honesty, max(trials // 20, 1))):
+    for name, measure, count in (
+        ("Sweep", sweep, 10 * trials),
+        ("Levels", levels_honesty, max(trials // 20, 1)),
+    ):
         cases = list(in_parallel(measure, product((True, False), [count], [seed])))
         for known, (wrong, boastful, timid) in zip((True, False), cases, strict=True):
             where = f"*{name}*, {noise_label(known)}"
             figures = (
                 Figure(f"`good` answers above −3 dB, {where}", wrong, "%", most=1),
-                Figure(f"`good` answers 6 dB worse than they claim, {where}", boastful, "%", most=3),
+                Figure(f"`good` answers 6 dB worse than claimed, {where}", boastful, "%", most=3),
                 Figure(f"`poor` among answers under −10 dB, {where}", timid, "%", most=8),
             )
             yield from published(*figures) if name == "Sweep" else figures

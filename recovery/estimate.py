@@ -57,7 +57,7 @@ class _Reading(NamedTuple):
 def recover(learner: Learner, nodes: int) -> Recovered:
     """Find the support, and the posterior of x, when `nodes` sensors took part in γ."""
     reading = _read(learner, nodes)
-    return _estimate(learner, reading, _fit(learner, reading))
+    return _estimate(learner, reading, _fit(learner, reading), _doubts(learner, reading))
 
 
 def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memory | None]:
@@ -66,11 +66,13 @@ def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memor
         return recover(learner, nodes), learner.memory
     sensor, memory, reading = learner.sensor, learner.memory, _read(learner, nodes)
     fit = _fit(learner, reading)
-    found = _estimate(learner, reading, fit)
+    found = own_view = _estimate(learner, reading, fit, doubted := _doubts(learner, reading))
+    if anywhere(doubted) and sensor.noise_var is None:  # memory is the way out of that doubt
+        own_view = _estimate(learner, reading, fit, ~doubted)
     noise = None if memory is None else memory.noise
     if anywhere(reading.compressible):  # its tail and its noise cannot be told apart
         noise = None
-    elif sensor.noise_var is None and not anywhere(found.poor | sensor.silent):
+    elif sensor.noise_var is None and not anywhere(own_view.poor | sensor.silent):
         own = residual_under(sensor, fit.prior, fit.noise_var)
         noise = remember_noise(noise, own.noise_var, own.freedom, sensor.y_unit)
     if memory is not None and 2 * nodes <= learner.config.nodes:  # too few to speak for the rest
@@ -112,9 +114,13 @@ def _fit(learner: Learner, reading: _Reading) -> OwnFit:
     return sparse
 
 
-def _estimate(learner: Learner, reading: _Reading, fit: OwnFit) -> Recovered:
+def _doubts(learner: Learner, reading: _Reading) -> Mask:
+    tested = ~reading.compressible | (learner.nodes == 1)
+    return could_be_chance(learner, reading.presence > 0.5) & tested
+
+
+def _estimate(learner: Learner, reading: _Reading, fit: OwnFit, doubted: Mask) -> Recovered:
     sensor, shared = learner.sensor, reading.presence > 0.5
-    doubted = could_be_chance(learner, shared) & (~reading.compressible | (learner.nodes == 1))
     fit = fit._replace(unexplained=either(doubted, sensor.energy / sensor.rows, fit.unexplained))
     # γ is a mean over the sensors, so one that supplies most of an index has it to itself.
     voices = min(learner.nodes, 1 + constants.MOST_RISE)

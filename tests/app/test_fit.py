@@ -100,7 +100,7 @@ def test_stream_lines_and_the_report_of_a_stream(cluster):
     cluster.node("1")
     frames = data.frames.tolist()
     frames[0][3] = None
-    frames[1:3] = [[0.0] * 25] * 2  # the sensor is dead, while the other sees a signal
+    frames[1:3] = [[1.0] * 25] * 2  # the sensor is stuck, while the other sees a signal
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     node = cluster.node("0", "--input", "-", **pipes)
     node.stdin.write("\n".join(json.dumps({"y": y}) for y in frames))

@@ -116,14 +116,7 @@ def worst_error_when_good(seed, pause):
     return max(errors)
 
 
-behind = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="a node that is several supports behind can mark a wrong answer good",
-)
-
-
-@pytest.mark.parametrize("pause", [0.0, pytest.param(7.0, marks=behind)])
+@pytest.mark.parametrize("pause", [0.0, 7.0])
 def test_an_answer_that_is_complete_and_good_is_right(pause):
     assert max(worst_error_when_good(seed, pause) for seed in (0, 1, 6)) < -15
 

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.signal import find_peaks
+from scipy.ndimage import maximum_filter
 
 import cbdsbl
 
@@ -31,7 +31,8 @@ def main(path: str) -> None:
     phi = steering(GRID)
     solution = cbdsbl.simulate(phi, y, topology="ring")
     gamma = solution.gamma[0]
-    peaks, _ = find_peaks(gamma * solution.support[0])
+    power = gamma * solution.support[0]
+    peaks = (power > 0) & (power == maximum_filter(power, 3))
     print("Bearings:", GRID[peaks])
 
     beams = np.mean(abs(phi.conj().swapaxes(1, 2) @ y) ** 2, axis=(0, 2))

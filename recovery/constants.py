@@ -31,6 +31,9 @@ MEMORY = 16.0
 # Adjacent columns that overlap by more than this lie within each other's half-power beam, so
 # their γ are alike whatever the signal is.
 UNRESOLVED = 0.5
+BEAM_CLUTTER = 2.0  # their τ/σ², as m/(m − k) is for k = m/2; 1/s would count a peak's own beam
+MOMENTUM = 0.9  # of log γ among such columns, which makes a steady move ten times as fast
+LAST_RISE = 0.5  # of the log evidence, that a stop may forgo there: one standard error's worth
 # Steps in which a node fits its own noise and scale to the final γ. Tried.
 REFITS = 4
 # The most indices that a node adds by itself. Tried.

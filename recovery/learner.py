@@ -41,7 +41,7 @@ from cbdsbl.recovery.noise import (
     unbiased_log,
 )
 from cbdsbl.recovery.prior import Earlier, beside_stronger, infer_presence, is_compressible
-from cbdsbl.recovery.sensor import Sensor
+from cbdsbl.recovery.sensor import Sensor, with_weaker
 
 _LOG_RANGE = 200.0  # keeps exp() finite whatever a peer sends
 _MOSTLY = 0.85  # of the columns; gathering more would cost more than it saves
@@ -55,8 +55,7 @@ class Learner(ABC):
         self.sensor, self.config, self.memory = sensor, config, memory
         self.nodes = config.nodes  # that take part
         self.rows = config.rows  # their mean m, as far as this sensor knows it
-        self.iteration = 0
-        self.warm = False
+        self.iteration, self.warm = 0, False
         guess = starting_share(self.observations) * sensor.energy / sensor.rows
         self.noise_var = guess if sensor.noise_var is None else sensor.noise_var
         self.gain = self.noise_var**0  # this sensor's prior is gain·γ
@@ -64,13 +63,14 @@ class Learner(ABC):
         self.active: Mask | None = None  # None while nothing is pruned
         self._column_scale = sensor.mean_column_energy
         self.relative_columns = sensor.column_energy / self._column_scale
-        self._resolved, self._blurred = sensor.resolved, anywhere(~sensor.resolved)
+        self._plain = sensor.resolved | config.faithful  # the paper has no rules for fine grids
+        self._blurred = anywhere(~self._plain)
         self.prior_weights = np.ones(sensor.column_energy.shape)  # of γ, in the working prior
-        self._seen = (sensor.column_energy > 0).astype(float)
+        self._s = self._seen = (sensor.column_energy > 0).astype(float)  # s is the last probe's
         self._single: Array | None = None  # phi in single precision
         self._abstains = anywhere(sensor.silent)
         self.gamma = self._first_gamma() * np.maximum(self._seen, constants.LEAST_GAMMA)
-        self._previous = self.gamma
+        self._previous, self._drift = self.gamma, 0 * self.gamma  # the latter is log γ's mean move
         self.state = np.zeros((*self.gamma.shape[:-1], self.gamma.shape[-1] + LEVELS))
         values(self.state)[...] = self._encode(self.gamma)
         log_noise = np.log(self.noise_var / self._column_scale)
@@ -91,8 +91,12 @@ class Learner(ABC):
             fit, s, seen = fit * own, s * own, seen * own
 
         clutter = self.noise_var / self._column_scale / self.gain
-        if s.shape[-1]:
-            clutter = at_least(inner(seen, 1 - prior * s) / (total(s) + 1e-300), clutter)
+        leaked = at_least(inner(seen, 1 - prior * s) / (total(s) + 1e-300), clutter)
+        clutter = either(self._plain, leaked, constants.BEAM_CLUTTER * clutter)
+        self._s = s if self.config.probes(self.iteration) else self._s
+        if self._blurred and self.config.learn_noise:  # or the raw γ would absorb the noise
+            sparse = self.kept_gamma * self.prior_weights
+            white = whitener(self.sensor.phi, sparse, self.noise_var / self.gain)
         if self.iteration == 1:
             set_entry(self.state, CLUTTER, np.log(clutter))
         proposal = self._propose_levels(self._update_noise(white), np.log(clutter))
@@ -100,15 +104,19 @@ class Learner(ABC):
         if self.active is not None:  # or a falling floor would leave them standing above it
             np.copyto(values(proposal), prune_floor(proposal, self.config), where=~self.active)
         step = self._step(_at(self.gamma, columns), prior, fit, s, clutter)
+        if self._blurred:  # γ passes slowly between columns that overlap, so it gets momentum
+            ahead = self.gamma * np.exp(constants.MOMENTUM * self._drift)
+            step = step + _at(self._encode(ahead) - self._encode(self.gamma), columns)
         proposal[columns if proposal.ndim == 1 else (..., columns)] += seen * step
         return np.where(self.sensor.silent, self.state, proposal) if self._abstains else proposal
 
     def adopt(self, agreed: Array, active: Mask | None = None) -> None:
         """Move to the network's average of the proposals."""
-        self._previous = self.gamma
-        self.state = self._approach(agreed)
-        self.gamma = self.decode(self.state)
-        self.active = active
+        self._previous, self.state = self.gamma, self._approach(agreed)
+        self.gamma, self.active = self.decode(self.state), active
+        if self._blurred:
+            drift = (self._drift + np.log(self.gamma / self._previous)) / 2  # a swing cancels
+            self._drift = drift * (~self.sensor.resolved & (self.kept_gamma > 0))
 
     def resume(self, state: Array, active: Mask | None) -> None:
         """Take a vector that was agreed elsewhere: by others, or for an earlier frame."""
@@ -136,12 +144,16 @@ class Learner(ABC):
             gap = np.maximum(gap, np.maximum.reduce(np.abs(self.decode(others) - self.gamma)))
         if self.active is not None:  # the floor under the others moves, but they count as zero
             gap *= self.active
-        scale = self.gamma
-        if self._blurred and not self.config.faithful:
-            # γ passes slowly between columns that overlap, so small moves go on for long.
-            distinct = 1 - self.sensor.overlap.mean(axis=-1, keepdims=True)
-            scale = scale * np.maximum(distinct, 0)
-        change: Array = np.maximum.reduce(gap / (scale + self._negligible()), axis=-1)
+        change: Array = np.maximum.reduce(gap / (self.gamma + self._negligible()), axis=-1)
+        if self._blurred:
+            # A peak that is spread over many columns moves little at each. While it narrows, the
+            # log evidence's rise falls as 1/t², so t times the last rise is still to come.
+            # Columns under the mean are left out: they come and go at the pruning floor.
+            gamma, tol = self.gamma, self.config.method.tol
+            shares = self._s * gamma * (gamma > gamma.mean(axis=-1, keepdims=True))
+            rise = (1 - constants.MOMENTUM) * np.vecdot(shares, self._drift**2)
+            to_come = self.iteration * min(self.observations, tol**-2) / 2 * rise
+            change = np.maximum(change, tol * to_come / constants.LAST_RISE)
         return change
 
     @property
@@ -156,26 +168,15 @@ class Learner(ABC):
         With many observations γ settles quickly, while a learnt noise still follows the annealing.
         """
         config, many = self.config, self.observations * self.config.method.tol > 1
-        waits = config.learn_noise and many and not self.warm
-        least = constants.ANNEALING if waits else 1
+        least = constants.ANNEALING if config.learn_noise and many and not self.warm else 1
         return self.iteration > least and config.probes(self.iteration)
 
     def select(self, chosen: Array) -> Self:
         """The part of a batch that has these places on its first axis."""
-        part = type(self)(self.sensor.select(chosen), self.config)
-        part.iteration, part.warm, part.noise_var = (
-            self.iteration,
-            self.warm,
-            self.noise_var[chosen],
-        )
-        part.gain, part.alike = self.gain[chosen], self.alike[chosen]
-        part.nodes, part.rows, part.prior_weights = (
-            self.nodes,
-            self.rows,
-            self.prior_weights[chosen],
-        )
-        part.state, part.gamma = self.state[chosen], self.gamma[chosen]
-        part.active = None if self.active is None else self.active[chosen]
+        part = copy(self)
+        arrays = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        vars(part).update({name: own[chosen] for name, own in arrays.items()})
+        part.sensor = Sensor._make(None if own is None else own[chosen] for own in self.sensor)
         return part
 
     def level(self, which: int) -> Array:
@@ -197,8 +198,9 @@ class Learner(ABC):
     def energy(self) -> Array:
         """z: what the nodes see at each index, in units of the clutter."""
         ratio = self.kept_gamma * self.relative_columns / self.level(CLUTTER)
-        if self._blurred:
-            ratio = ratio * beside_stronger(ratio, self.sensor.overlap, self.observations)
+        if anywhere(~self.sensor.resolved):
+            share = beside_stronger(ratio, self.sensor.overlap, self.observations)
+            ratio = share * (with_weaker(ratio, self.sensor) if self._blurred else ratio)
         return 1 + ratio
 
     @property
@@ -209,8 +211,8 @@ class Learner(ABC):
         """The chance that each index is in use."""
         rows = self.rows if self.config.learn_noise else None
         # γ stops within the tolerance, so more observations than this would test only its lag.
-        method = self.config.method
-        observations = min(self.observations, round(1 / (method.tol * method.slowness)))
+        method, wider = self.config.method, constants.BEAM_CLUTTER**2 if self._blurred else 1
+        observations = min(self.observations, round(wider / (method.tol * method.slowness)))
         return infer_presence(self.energy, observations, rows, self.earlier, strictness)
 
     @property
@@ -254,11 +256,10 @@ class Learner(ABC):
         # With few observations there is little to wait for, and much noise to be fitted.
         strictness = 1.0 if self.warm else max(min(self._age, 1) ** 2, 1 / self.observations)
         rate = constants.WEIGHT_RATE / self.config.method.slowness / max(self._age, 1)
-        self.prior_weights = self.prior_weights + rate * (
-            self.presence(strictness) - self.prior_weights
-        )
+        weights = self.prior_weights
+        self.prior_weights = weights + rate * (self.presence(strictness) - weights)
         # Among unresolved columns, an early choice would fix a peak before it has found its place.
-        return either(self._resolved, gamma * self.prior_weights, gamma)
+        return either(self.sensor.resolved, gamma * self.prior_weights, gamma)
 
     @property
     def _age(self) -> float:
@@ -274,9 +275,8 @@ class Learner(ABC):
         if given is None:
             # A cold start may mean that the noise has changed, so the past waits for the annealing.
             self.noise_var, _ = self.likely_noise(residual, self.warm or self._age > 1)
-            return unbiased_log(
-                residual.noise_var / self._column_scale / self.gain, residual.freedom
-            )
+            scaled = residual.noise_var / self._column_scale / self.gain
+            return unbiased_log(scaled, residual.freedom)
         # What γ cannot explain is noise to this sensor, whose votes then count for less.
         self.noise_var = at_least(residual.noise_var, given)
         return np.log(given / self._column_scale)
@@ -301,7 +301,7 @@ class Learner(ABC):
         shared, most = self.level(CLUTTER), constants.MOST_WEIGHT
         typical, expected, least = s, prior + shared, s / most
         if not self.config.learn_noise:  # a common factor keeps M-SBL's fixed points
-            typical = between(np.reciprocal(expected), least, s * either(self._resolved, most, 1))
+            typical = between(np.reciprocal(expected), least, s * either(self._plain, most, 1))
         typical = np.maximum(typical, least * (prior + clutter) / expected)
         vote = np.minimum((fit - s) / (typical + 1e-300), constants.MOST_RISE)
         return expected * (1.0 + vote) / (gamma + shared) - 1.0
@@ -320,19 +320,14 @@ class Learner(ABC):
         if config.prunes and config.precondition and single_will_do(phi, prior, noise_var):
             phi = self._single = in_single(phi) if self._single is None else self._single
             y, prior = in_single(y), in_single(prior)
-        if self.active is None:
-            white = whitener(phi, prior, noise_var)
-            return everything, *correlate(phi, y, white), white
         probes = config.probes(self.iteration)
-        kept = in_use(self.active)
-        if len(kept) > _MOSTLY * config.n:
+        kept = None if self.active is None else in_use(self.active)
+        if kept is None or len(kept) > _MOSTLY * config.n:
             white = whitener(phi, prior, noise_var)
             q, s = correlate(phi, y, white)
-            return (
-                (everything, q, s, white)
-                if probes
-                else (kept, q[..., kept, :], s[..., kept], white)
-            )
+            if kept is None or probes:
+                return everything, q, s, white
+            return kept, q[..., kept, :], s[..., kept], white
         kept_phi = phi.take(kept, axis=-1)
         white = whitener(kept_phi, prior.take(kept, axis=-1), noise_var)
         if probes:

@@ -22,6 +22,7 @@ from cbdsbl.recovery.arrays import (
 )
 
 _SMALL_BYTES = 2**16  # of a phi whose scaled form is kept for the next frame
+_BLOCK = 32  # columns that are compared pair by pair
 
 
 class Sensor(NamedTuple):
@@ -34,11 +35,11 @@ class Sensor(NamedTuple):
     rows: Array  # measurements that are present
     energy: Array  # ‖y‖² per snapshot, never zero
     silent: Mask  # y is all zero, and says nothing about the support
-    column_energy: Array  # (..., n)
     x_unit: Array  # (..., n): turns an estimate back into the user's units
     y_unit: Array
     missing: Array  # measurements that are lost
-    overlap: Array  # (..., n − 1): squared cosines of adjacent columns; zero if they are resolved
+    column_energy: Array  # (..., n)
+    overlap: Array  # (..., n − 1): squared cosines of adjacent columns; zero if all are as alike
     mean_column_energy: Array
     resolved: Mask  # adjacent columns can be told apart
 
@@ -60,24 +61,9 @@ class Sensor(NamedTuple):
         hold = 1 / self.snapshots
         return (inner(variances, fit) + hold) / (inner(variances, s) + hold)
 
-    def select(self, chosen: Array) -> "Sensor":
-        """The part of a batch that has these places on its first axis."""
-        return Sensor._make(None if field is None else field[chosen] for field in self)
-
     @property
     def least_noise(self) -> Array:
         return constants.LEAST_NOISE * self.energy / self.rows
-
-
-class _Columns(NamedTuple):
-    """The part of a `Sensor` that depends on phi alone."""
-
-    phi: Array
-    unit: Array
-    energy: Array
-    overlap: Array
-    mean_energy: Array
-    resolved: Mask
 
 
 def prepare(phi: Array, y: Array, noise_var: ArrayLike | None, precondition: bool) -> Sensor:
@@ -107,10 +93,10 @@ def prepare(phi: Array, y: Array, noise_var: ArrayLike | None, precondition: boo
     if noise_var is not None:
         noise = entry(np.asarray(noise_var, dtype=float)[..., None], 0) / y_unit / y_unit
         noise = at_least(noise, constants.LEAST_NOISE * energy / rows)
+    phi, unit, *of_columns = columns
     return Sensor(
-        columns.phi, _condensed(y), y, noise, rows, energy, silent, columns.energy,
-        y_unit / columns.unit, y_unit, lost, columns.overlap, columns.mean_energy, columns.resolved,
-    )  # fmt: skip
+        phi, _condensed(y), y, noise, rows, energy, silent, y_unit / unit, y_unit, lost, *of_columns
+    )
 
 
 def _condensed(y: Array) -> Array:
@@ -124,37 +110,53 @@ def _condensed(y: Array) -> Array:
 @lru_cache(maxsize=32)
 def _recent_columns(
     data: bytes, shape: tuple[int, ...], dtype: np.dtype[np.generic], precondition: bool
-) -> _Columns:
+) -> tuple[Array, ...]:
     """Found by phi's content, since its owner may change an array between calls."""
     columns = _scale_columns(np.frombuffer(data, dtype).reshape(shape), precondition)
-    for shared in (columns.phi, columns.unit, columns.energy, columns.overlap):
+    for shared in columns[:4]:
         shared.flags.writeable = False
     return columns
 
 
-def _scale_columns(phi: Array, precondition: bool) -> _Columns:
+def _scale_columns(phi: Array, precondition: bool) -> tuple[Array, ...]:
+    """The scaled phi, its columns' units, and the last four fields of a `Sensor`."""
     norms = _column_norms(phi)
     unit = np.where((norms > 0) & precondition, norms, 1.0)
-    if precondition:
-        phi = phi / unit[..., None, :]
-    energy = (norms / unit) ** 2
-    overlap, mean = _overlap(phi, energy), total(energy) / at_least(total(energy > 0), 1)
-    return _Columns(phi, unit, energy, overlap, either(mean > 0, mean, 1.0), total(overlap) == 0)
+    phi, energy = phi / unit[..., None, :] if precondition else phi, (norms / unit) ** 2
+    overlap, resolved = _overlap(phi, energy)
+    mean = total(energy) / at_least(total(energy > 0), 1)
+    return phi, unit, energy, overlap, either(mean > 0, mean, 1.0), resolved
 
 
-def _overlap(phi: Array, columns: Array) -> Array:
+def _overlap(phi: Array, columns: Array) -> tuple[Array, Mask]:
     """Columns count as unresolved where neighbours are more alike than distant ones are."""
 
     def at(lag: int) -> Array:
         products = np.einsum("...nm,...mn->...n", adjoint(phi[..., lag:]), phi[..., :-lag])
         return power(products) / np.maximum(columns[..., lag:] * columns[..., :-lag], 1e-300)
 
-    near = at(1)
-    limit = constants.UNRESOLVED * near.shape[-1]
-    if (total(near) <= limit).all():
-        return np.zeros_like(near)
-    far = at(phi.shape[-1] // 2).mean(axis=-1, keepdims=True)
-    return near * (total(near - far) > limit)
+    near, limit = at(1), constants.UNRESOLVED * (phi.shape[-1] - 1)
+    if (resolved := total(near) <= limit).all():
+        return np.zeros_like(near), resolved
+    far = total(at(phi.shape[-1] // 2)) / ((phi.shape[-1] + 1) // 2)
+    beams = total(near - far) > limit
+    # To a small array even distant columns are alike, but neighbours are far more so.
+    close = total(1 - near) < constants.UNRESOLVED * limit * (1 - far - constants.LEAST_GAMMA)
+    return near * beams, ~(beams | close)
+
+
+def with_weaker(ratio: Array, sensor: Sensor) -> Array:
+    """Each unresolved column's γ/τ, plus what all weaker columns put into its beam."""
+    order, pooled = ratio.argsort(axis=-1), np.zeros_like(ratio)
+    weaker = np.zeros((sensor.phi.shape[-2],) * 2)  # the covariance of the blocks so far
+    for start in range(np.count_nonzero(ratio == 0, axis=-1).min(), ratio.shape[-1], _BLOCK):
+        block = order[..., None, start : start + _BLOCK]
+        phi, own = (np.take_along_axis(of, block, -1) for of in (sensor.phi, ratio[..., None, :]))
+        phi = phi / np.sqrt(column_energy(phi) + 1e-300)[..., None, :]
+        within, before = np.tril(power(adjoint(phi) @ phi)), np.vecdot(phi.mT, (weaker @ phi).mT)
+        np.put_along_axis(pooled, block[..., 0, :], np.vecdot(within, own) + before.real, -1)
+        weaker = weaker + (phi * own) @ adjoint(phi)
+    return np.where(sensor.resolved, ratio, pooled)
 
 
 def _column_norms(matrix: Array) -> Array:

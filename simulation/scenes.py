@@ -43,18 +43,25 @@ def draw_scene(
     return observe(rng, phi, x, max(k, 1) / m / 10 ** (snr / 10))
 
 
-def draw_arrays(rng: np.random.Generator, *, snr: float = 20, trials: int = 1) -> Scene:
-    """Six lines of 10 antennas take 4 snapshots of 3 sources, within ±54° and 8° or more apart."""
-    nodes, antennas, sources, snapshots = 6, 10, 3, 4
+def draw_arrays(
+    rng: np.random.Generator,
+    *,
+    snr: float = 20,
+    trials: int = 1,
+    snapshots: int = 4,
+    grid: Array = BEARINGS,
+) -> Scene:
+    """Six lines of 10 antennas hear 3 sources, within ±54° and 8° or more apart."""
+    nodes, antennas, sources = 6, 10, 3
     spacing = np.linspace(0.6, 1, nodes)[:, None, None]  # in half wavelengths
-    phase = np.pi * spacing * np.arange(antennas)[:, None] * np.sin(np.radians(BEARINGS))
+    phase = np.pi * spacing * np.arange(antennas)[:, None] * np.sin(np.radians(grid))
     phi = np.broadcast_to(np.exp(1j * phase) / np.sqrt(antennas), (trials, *phase.shape))
-    support = np.zeros((trials, 1, len(BEARINGS)), bool)
+    support = np.zeros((trials, 1, len(grid)), bool)
     for used in support[:, 0]:
-        while used.sum() < sources or np.diff(BEARINGS[used]).min() < 8:
+        while used.sum() < sources or np.diff(grid[used]).min() < 8:
             used[:] = False
-            used[rng.choice(np.flatnonzero(abs(BEARINGS) <= 54), sources, replace=False)] = True
-    x = _normal(rng, True, trials, nodes, len(BEARINGS), snapshots) * support[..., None]
+            used[rng.choice(np.flatnonzero(abs(grid) <= 54), sources, replace=False)] = True
+    x = _normal(rng, True, trials, nodes, len(grid), snapshots) * support[..., None]
     return observe(rng, phi, x, sources / antennas / 10 ** (snr / 10))
 
 

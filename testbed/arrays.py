@@ -4,28 +4,35 @@ import numpy as np
 
 from cbdsbl.recovery.arrays import Array, Mask
 
+FINE = np.arange(-450, 451) / 5  # bearings in degrees, ten times as close as the usual ones
 
-def textbook(phi: Array, y: Array, tol: float = 1e-5, most: int = 5000) -> tuple[Array, Array]:
+
+def textbook(
+    phi: Array, y: Array, tol: float = 1e-5, most: int = 5000, noise_var: Array | None = None
+) -> tuple[Array, Array]:
     """x and γ of one trial, by fixed-point M-SBL with a noise for each node, at a fusion centre.
 
     It shares no code with the solver.
     """
-    (_, m, n), snapshots, adjoint = phi.shape, y.shape[-1], phi.conj().swapaxes(1, 2)
+    (_, m, n), covariance = phi.shape, y @ y.conj().mT / y.shape[-1]
     energy = np.mean(abs(y) ** 2, axis=(1, 2))
-    gamma, noise = np.full(n, energy.mean() * m / n), energy / 10
+    gamma, alive, columns = np.full(n, energy.mean() * m / n), np.arange(n), phi
+    noise = energy / 10 if noise_var is None else noise_var
     for _ in range(most):
-        inverse = np.linalg.inv((phi * gamma) @ adjoint + noise[:, None, None] * np.eye(m))
-        whitened = inverse @ y
-        q, s = adjoint @ whitened, (phi.conj() * (inverse @ phi)).real.sum(axis=(0, 1))
-        x, before = gamma[:, None] * q, gamma
-        gamma = gamma * (abs(q) ** 2).sum(axis=(0, 2)) / (snapshots * s)
-        gamma[gamma < 1e-100] = 0  # subnormal numbers are slow
-        trace = np.trace(inverse, axis1=1, axis2=2).real
-        noise = noise * (abs(whitened) ** 2).sum(axis=(1, 2)) / (snapshots * trace)
-        noise = np.maximum(noise, 1e-10 * energy)
+        conjugate, before = columns.conj(), gamma
+        inverse = np.linalg.inv((columns * gamma) @ conjugate.mT + noise[:, None, None] * np.eye(m))
+        fitted = inverse @ covariance @ inverse
+        q, s = ((conjugate * (each @ columns)).real.sum(axis=(0, 1)) for each in (fitted, inverse))
+        gamma = gamma * q / s
+        if noise_var is None:
+            noise = noise * np.linalg.trace(fitted).real / np.linalg.trace(inverse).real
+            noise = np.maximum(noise, 1e-10 * energy)
         if abs(gamma - before).max() < tol * gamma.max():
             break
-    return x, gamma
+        if not (kept := gamma > 1e-30 * gamma.max()).all():
+            gamma, alive, columns = gamma[kept], alive[kept], columns[..., kept]
+    gamma = np.bincount(alive, gamma, n)
+    return gamma[:, None] * (phi.conj().mT @ inverse @ y), gamma
 
 
 def peaks_right(gamma: Array, support: Mask, slack: int = 0) -> float:

@@ -8,10 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cbdsbl.coordinator.graphs import make_graph
+from cbdsbl.formats.problem.folder import write_problem
+from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.results.files import read_results
 from cbdsbl.protocol.keys import bundle_path
+from cbdsbl.simulation.scenes import draw_arrays
 from support.harness import ENVIRONMENT, cbdsbl, error_db, fusion_centre, make_problem, until
 from testbed import release
+from testbed.arrays import peaks_right
 
 pytestmark = pytest.mark.needs_history
 STORED = Path(__file__).parent / "stored"
@@ -120,3 +125,18 @@ def test_the_old_status_reads_an_overview_with_links(cluster, environment_of, co
     until(lambda: json.loads(cbdsbl(*query).stdout)["agents"][-1]["working_with"] == ["0", "1"])
     agents = json.loads(cbdsbl(*query, env=old_environment).stdout)["agents"]
     assert [agent["state"] for agent in agents] == ["running"] * 3
+
+
+def test_old_and_new_nodes_find_bearings_together(cluster, environment_of, rng):
+    scene, sites = draw_arrays(rng, snapshots=20), "012"
+    nodes = {site: NodeData(scene.phi[0, j], scene.y[0, j]) for j, site in enumerate(sites)}
+    write_problem(cluster.problem, make_graph("complete", list(sites), 0), nodes, {})
+    cluster.coordinator("--bridges=0", "--redundancy=0")
+    cluster.bridge("0")
+    for site in sites:
+        cluster.node(site, env=environment_of("29cf3df") if site == "1" else ENVIRONMENT)
+    for process in cluster.processes:
+        process.ends(0)
+    assert cluster.report()["converged"]
+    for result in read_results(cluster.out).values():
+        assert peaks_right((result.gamma * result.support)[None], scene.support, slack=1) == 100

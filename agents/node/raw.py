@@ -91,7 +91,8 @@ def window_of(found: Recovered, data: NodeData, y: Array) -> Window | None:
         error,
         power(x[1:]).sum(),
         approximate=solved and bool(found.poor.item() or found.compressible.item()),
-        unfounded=len(own) == 1,  # it looks steady whatever the signal does
+        # One reading looks steady whatever the signal does. So do ones too small to be squared.
+        unfounded=len(own) == 1 or bool(error == 0 and (values != values[0]).any()),
     )
     support = np.r_[x[0] != 0, found.support[1:]]
     missing = n - len(np.unique(np.floor(times[times >= 0])))

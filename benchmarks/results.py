@@ -21,7 +21,7 @@ GROUPS = {
     "Accuracy": (
         "accuracy", "paper_accuracy", "levels", "noise", "arrays", "radio", "recordings",
         "fitted", "raw_signals", "raw_temperatures",
-        "raw_readings", "constants", "structure",
+        "hard_streams", "raw_readings", "constants", "structure",
     ),
     "Traffic": ("traffic", "warm_start", "tracking", "idle_traffic", "masking", "eavesdropping"),
     "Speed": (

@@ -58,6 +58,13 @@ MOST_SEARCHES = 8
 # The evidence has settled when no index moves by this share of its way to the threshold.
 SETTLED_SHARE = 0.5
 
+# ---- Track mode: what a node may risk without asking the network. Definitions.
+
+# The chance that an answer rests on the wrong support, or that an index is added in error.
+UNSURE = 0.05
+# The error that a round would remove, over the error that would remain: ½ dB in the long run.
+DOUBT_PER_FRAME = 0.125
+
 # ---- Safeguards of the iteration. All are tried.
 
 STRIDE = 0.85  # of a full Newton step

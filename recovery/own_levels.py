@@ -25,7 +25,7 @@ from cbdsbl.recovery.sensor import Sensor
 _MARKS = np.zeros(LEVELS)
 _MARKS[SPREAD], _MARKS[CLUTTER] = -32.0, -60.0
 _LINEAR = 16.0  # evidence up to which an offer grows in proportion, and then as its logarithm
-_ANY_POWER = 1e100  # the others' evidence does not depend on this sensor's level
+ANY_POWER = 1e100  # the others' evidence does not depend on this sensor's level
 _STEP = 1 / 512  # of an offer on the wire
 
 
@@ -154,7 +154,7 @@ class OwnLevels:
             levels = self._fitter.pooled(levels, support)
         noise_var = np.array(levels.noise_var)
         fit = OwnFit(levels.variances, support, noise_var, noise_var + np.inf, unexplained, dense)
-        return estimate(sensor, fit, gamma, shared * _ANY_POWER, self._config), self._memory
+        return estimate(sensor, fit, gamma, shared * ANY_POWER, self._config), self._memory
 
     def _unexplained(self, shared: Mask) -> Array:
         """The part of the fitted noise that is not white, or is more than was given."""

@@ -4,6 +4,7 @@ A round is an ordinary solve with the bridges, on one frame from each node. It r
 answers, which come from the `Tracker`.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,7 +27,9 @@ from cbdsbl.recovery.model import EarlyStop
 from cbdsbl.recovery.tracking.tracker import Tracker
 
 _NEXT_FRAME_PATIENCE = 1 / 8  # of the frame timeout, before an invited node brings an old frame
+_SAME_TIME = 1 / 8  # of a period: a frame that came so shortly before an invitation belongs to it
 _LONGEST_BACKOFF = 4096  # frames
+_MOST_TURNS = 16  # that a node waits for others to ask about earlier frames
 
 
 @dataclass(slots=True)
@@ -65,6 +68,7 @@ class Track(Mode):
         self.budget = Budget(config, now)
         self._tracker = Tracker(data.phi, data.noise_var, solver_config_of(config))
         self._latest: tuple[int, Array, float] | None = None  # frame, and when it came
+        self._period = 0.0  # from the frame before that
         self._surprised = False  # by the latest frame, which so shows what a round is about
         self._last_round = self._waited_out = -1
         self._invited_at: float | None = None
@@ -74,6 +78,7 @@ class Track(Mode):
         self._backoff = self._quiet_frames = 0  # after rounds that did not help
         self._bridge_was_lost = False
         self._refine_from = 0.0
+        self._round_ended, self._turn = now, 0.0  # a turn is the time for an invitation to come
         self._effort = (0, 0)  # iterations and exchanges that no estimate has counted yet
 
     def advance(self, now: float) -> None:
@@ -97,7 +102,7 @@ class Track(Mode):
         else:
             if frame is not None:
                 self.step(frame, now)
-            if (end := self._wait_ends()) is not None and end > now:
+            if (end := self._wait_ends(now)) is not None and end > now:
                 node.wake_at = min(end, node.wake_at or end)
 
     def unanswered(self) -> tuple[int, Array] | None:
@@ -138,6 +143,7 @@ class Track(Mode):
         return self.budget.rounds(now) < 0
 
     def _hold(self, number: int, y: Array, now: float) -> None:
+        self._period = 0.0 if self._latest is None else now - self._latest[2]
         self._latest, self._surprised = (number, y, now), False
         refine = self._refines(now)
         self.held = Held(number, y, now + self.config.frame_timeout, refine, refine)
@@ -145,7 +151,7 @@ class Track(Mode):
     def _answer_job(self, now: float) -> Callable[[], None] | None:
         """The work that the held frame needs, unless it is to wait for a round."""
         held = self.held
-        if held is None or (held.stale and self._waits(held, now)):
+        if held is None or now < self._turn_of(held) or (held.stale and self._waits(held, now)):
             return None
         if hints := self.connections.take_changes():
             self._tracker.hints.update(hints)
@@ -191,23 +197,25 @@ class Track(Mode):
     def _next_round(self, now: float) -> tuple[int, Array] | None:
         """The round to begin now, and the frame to bring to it."""
         held, latest = self.held, self._latest
-        if latest is None or (held is not None and not held.stale):
+        if latest is None:
             return None
         number, y, arrived = latest
-        invited = self._is_invited(now)
+        invited, wanted = self._is_invited(now), self.connections.latest_round
+        if self._by_number and invited and wanted <= number:
+            return wanted, y if wanted == number else self.node.data.measurements(wanted)
+        if held is not None and (not held.stale or now < self._turn_of(held)):
+            return None
         if (held is not None or self._lacks_nodes) and self._may_ask(number, now):
             if self._by_number:
                 return number, y
-            known = max(self.connections.latest_round, self._last_round)
+            known = max(wanted, self._last_round)
             return known if invited else known + 1, y
-        if not invited:
+        if not invited or self._by_number:
             return None
-        wanted = self.connections.latest_round
-        if self._by_number:
-            return (wanted, self.node.data.measurements(wanted)) if wanted <= number else None
         if self._invited_at is None:
             self._invited_at = now
-        fresh = held is not None or self._surprised or arrived >= self._invited_at
+        as_new = self._invited_at - arrived <= _SAME_TIME * self._period
+        fresh = held is not None or self._surprised or as_new
         return (wanted, y) if fresh or now >= self._invited_at + self._patience else None
 
     def learn(self, frame: Frame, found: Recovered) -> None:
@@ -220,11 +228,14 @@ class Track(Mode):
         self.connections.send_heartbeats(now)  # the bridges wait to learn that the round is over
         self.budget.end_round(frame.cut_short)
         self._refine_from = now if self._by_number else 2 * now - frame.began
+        self._round_ended, self._turn = now, 2 * (now - frame.began) / max(solved.exchanges, 1)
         shared = solved.nodes >= self._fewest
         self._nodes, self._lacks_nodes = solved.nodes, not shared
         if shared:
             self._agreed_at = now
-        if not (shared and self._tracker.helped) and not self._is_invited(now):
+        if shared and self._tracker.helped:
+            self._backoff //= 2
+        elif not self._is_invited(now):
             self._quiet_frames = self._backoff
             self._backoff = min(2 * self._backoff + 1, _LONGEST_BACKOFF)
         iterations, exchanges = self._effort
@@ -239,9 +250,22 @@ class Track(Mode):
         counted = replace(solved, iterations=iterations, exchanges=exchanges)
         return self._release(replace(counted, frame=held.number, gamma_age=self._age(now)))
 
-    def _wait_ends(self) -> float | None:
+    def _turn_of(self, held: Held) -> float:
+        """When a node that reads a file at full speed may ask, or answer its last frame.
+
+        Rounds never go back, so a node that is ahead would be lost to those about earlier frames.
+        """
+        is_last = held.number + 1 == self.node.data.frame_count
+        if not (self._by_number and (held.stale or is_last)):
+            return -math.inf
+        if self.connections.frame is not None:
+            return -math.inf if held.stale else held.deadline
+        turns = min(held.number - self._last_round - 1, _MOST_TURNS)
+        return min(self._round_ended + turns * self._turn, held.deadline)
+
+    def _wait_ends(self, now: float) -> float | None:
         if self.held is not None:
-            return self.held.deadline
+            return turn if (turn := self._turn_of(self.held)) > now else self.held.deadline
         return None if self._invited_at is None else self._invited_at + self._patience
 
     @property

@@ -2,34 +2,27 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from cbdsbl.recovery import constants
-from cbdsbl.recovery.arrays import Array, Mask
+from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.config import NOISE_MODEL, SolverConfig
 from cbdsbl.recovery.estimate import Recovered
+from cbdsbl.recovery.judge import judge
 from cbdsbl.recovery.methods import DEFAULT_METHOD, METHODS
 from cbdsbl.recovery.msbl import solve_msbl
 from cbdsbl.recovery.sensor import Sensor, prepare
-from cbdsbl.recovery.tracking.sparse import Changes, SparseTracker
+from cbdsbl.recovery.tracking.known import Changes, Followed, Known
+from cbdsbl.recovery.tracking.snapshots import follow_levels
+from cbdsbl.recovery.tracking.sparse import SparseTracker
 from cbdsbl.recovery.tracking.spectrum import SpectrumTracker
 
 _MOST_FRAMES_BETWEEN_SEARCHES = 256
-_MUCH_BETTER = -20 * math.log10(constants.POOR_ERROR)  # dB: half of the error's amplitude
-
-
-class _Support(NamedTuple):
-    gamma: Array  # zero off the support
-    noise_var: float
-
-
-class _Frame(NamedTuple):
-    phi: Array
-    y: Array
+_MUCH_BETTER = 6.0  # dB: half of the error's amplitude
 
 
 class Tracker:
@@ -47,157 +40,167 @@ class Tracker:
         method = METHODS[DEFAULT_METHOD]
         self._lone = replace(
             config, method=method, tol=method.tol, precondition=True, learn_noise=noise_var is None,
-            rows=len(phi), nodes=1, noise_model=NOISE_MODEL,
+            noise_model=NOISE_MODEL,
         )  # fmt: skip
+        self._known: Known | None = None  # from the latest round, until `_sparse` starts from it
         self._sparse: SparseTracker | None = None
-        self._spare: _Support | None = None  # the network's, for when its own fails
-        self._last_support: Mask | None = None  # of the latest round
+        self._heard = np.zeros(phi.shape[1], bool)  # in frames with many snapshots
+        self._jumps, self._stays = 0.5, 0.5  # recent frames with a new support, and without
+        self._credit = constants.MEMORY * constants.DOUBT_PER_FRAME  # for doubt in answers
         self._spectrum = SpectrumTracker(phi.shape[1])
-        self._expected_db: float | None = None  # the error of a round that beat the spectrum
-        self._poor_frames = 0  # in a row, from the spectrum
-        self._recent: deque[_Frame] = deque(maxlen=int(constants.MEMORY))  # with no support
-        self._unsupported = 0  # frames in a row
+        self._gamma: Array | None = None  # of the latest round
+        self._expected_db = math.inf  # the error of a round that beat the spectrum
+        self._poor_frames = self._unsupported = 0  # in a row, from the spectrum
+        self._recent: deque[tuple[Array, Array]] = deque(maxlen=int(constants.MEMORY))  # Φ and y
 
     def measured_with(self, phi: Array, y: Array) -> None:
         """For a sensor whose Φ changes: call this before each of the others, with its y."""
         if phi is not self._phi:
             self._phi = phi
             if self._sparse is not None:
-                self._sparse.move_to(self._whole_sensor(y))
+                self._sparse.move_to(self._sensor(np.nan_to_num(y)))
 
     def follow(self, y: Array) -> Recovered | None:
-        """None if γ does not explain y."""
+        """None if this sensor is unsure of the answer."""
         if self.compressible:
             return self._follow_spectrum(y)
-        followed = None if self._sparse is None else self._sparse.follow(y, self.hints)
-        if followed is None:
-            return None if self._spare is None else self._try(self._spare, y)
-        found, changes = followed
-        self.changes.update(changes)
-        self._supported()
-        return found
+        for followed, sparse in self._trials(y):
+            found, allowed = followed.found, self._credit + constants.DOUBT_PER_FRAME
+            sure = followed.stale <= constants.UNSURE and followed.doubt <= allowed
+            if (sure and not found.poor) or found.missing == len(y):  # no round can help the latter
+                self._credit = min(allowed - followed.doubt, constants.MEMORY)
+                self.changes.update(followed.changes)
+                return self._take(found, sparse)
+        return None
 
     def alone(self, y: Array) -> Recovered:
         """The best answer without the network. Several frames may show a support that one hides."""
-        if self._sparse is not None and (followed := self._sparse.follow(y, self.hints, True)):
-            self._supported()
-            return followed[0]
+        if (found := self.follow(y)) is not None:
+            return found
+        for followed, sparse in self._trials(y):
+            if followed.stale < 1 / 2:
+                error_db, poor = map(np.array, judge(0.0, 0.0, unfounded=True))
+                return self._take(followed.found._replace(error_db=error_db, poor=poor), sparse)
         return self._keep(y, self._spectrum.estimate(self._sensor(y)))
 
     def agreed(self, found: Recovered, y: Array, current: bool) -> None:
         """Take what a round found for y. If y is `current`, no later frame has been answered."""
-        self.compressible, self._spare = bool(found.compressible), None
-        self.helped = not found.poor
+        self.compressible, self._gamma = bool(found.compressible), found.gamma
         self.hints.clear()
+        sensor, before = self._sensor(y), self._latest()
+        gain = self._spectrum.estimate(sensor).error_db.item() - found.error_db.item()
         if self.compressible:
-            sensor, self._sparse, self._poor_frames = self._sensor(y), None, 0
-            gain = self._spectrum.estimate(sensor).error_db.item() - found.error_db.item()
-            self.helped &= gain > _MUCH_BETTER
-            self._expected_db = found.error_db.item() if self.helped else None
+            self._known, self._sparse, self._poor_frames = None, None, 0
+            self.helped = not found.poor and gain > _MUCH_BETTER
+            self._expected_db = found.error_db.item() if self.helped else math.inf
             if current or not found.poor:
                 self._spectrum.learn(found, sensor)
             return
-        if found.poor and self._sparse is None and self._given is None:
-            return  # its noise would hide any misfit
-        self._spare, before = _support_of(found), self._last_support
-        self._last_support = found.support
-        # Frames of unlike supports in one round look like noise. So more noise is believed only
-        # when two rounds agree on the support.
-        believed = not found.poor and (before is None or _alike(before, found.support))
-        if self._sparse is not None and not believed:
-            noise_var = min(self._spare.noise_var, self._sparse.noise_var)
-            self._spare = self._spare._replace(noise_var=noise_var)
+        self.helped = not found.poor or gain > 0
+        self._known, self._heard = _known_from(found, sensor), np.zeros_like(self._heard)
+        if before is not None:
+            common = np.count_nonzero(before.support & found.support)
+            self._count(jumped=bool(2 * common < np.count_nonzero(found.support)))
         if current and not found.poor:
-            self._sparse = SparseTracker(self._whole_sensor(y), *self._spare)
-            if believed:
-                self._sparse.accept_residual(y)
-            self._supported()
+            self._sparse = None
 
     def state(self) -> dict[str, Array]:
         state = {"compressible": np.array(self.compressible), **self._spectrum.state()}
-        kept = self._spare if self._sparse is None else _Support(*self._sparse.support())
-        if kept is not None:
-            state |= {"support.gamma": kept.gamma, "support.noise_var": np.array(kept.noise_var)}
-        return state
+        if (known := self._latest()) is not None:
+            state["support.gamma"], state["support.in_use"] = known.levels, known.support
+            state["support.noise_var"] = np.array(known.noise_var)
+        gamma = self._gamma if known is None else known.gamma
+        return state if gamma is None else state | {"shared": gamma}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        self.compressible = state["compressible"].item()
+        """Release 29cf3df stored neither `shared` nor `support.in_use`."""
+        self.compressible, self._gamma = state["compressible"].item(), state.get("shared")
         self._spectrum.restore(state)
-        if "support.gamma" in state:
-            self._spare = _Support(state["support.gamma"], state["support.noise_var"].item())
+        if (levels := state.get("support.gamma")) is not None:
+            support, gamma = state.get("support.in_use", levels > 0), state.get("shared", levels)
+            self._known = Known(support, gamma, levels, state["support.noise_var"].item())
+
+    def _latest(self) -> Known | None:
+        return self._known or (None if self._sparse is None else self._sparse.known())
+
+    def _trials(self, y: Array) -> Iterator[tuple[Followed, SparseTracker | None]]:
+        """Accounts of y: by the latest round, by this sensor's own past, and at another gain."""
+        if y.shape[1] >= max(len(y), 2):
+            if (known := self._latest()) is not None:
+                followed, self._heard = follow_levels(
+                    self._sensor(y), known, self._heard, self._lone
+                )
+                yield followed, None
+            return
+        hazard, own = math.log(self._jumps / self._stays), self._sparse
+        if self._known is not None and not (sensor := self._sensor(np.nan_to_num(y))).silent:
+            trial = SparseTracker(sensor, self._known)
+            yield trial.follow(y, self.hints, hazard), trial
+        if own is not None:
+            trial = copy(own)
+            yield trial.follow(y, self.hints, hazard), trial
+            if not (sensor := self._sensor(np.nan_to_num(y))).silent:
+                trial = SparseTracker(sensor, own.known(y))
+                yield trial.follow(y, self.hints, hazard), trial
+
+    def _take(self, found: Recovered, sparse: SparseTracker | None) -> Recovered:
+        if sparse is not None:
+            self._sparse = sparse
+            if self._known is not None and sparse.began_with is self._known:
+                self._known = None
+        self.compressible, self._unsupported = False, 0
+        self.hints.clear()
+        self._recent.clear()
+        self._count(jumped=False)
+        return found
+
+    def _count(self, jumped: bool) -> None:
+        kept = 1 - constants.FALSE_ALARM
+        self._jumps = max(self._jumps * kept + jumped, 0.5)
+        self._stays = max(self._stays * kept + (not jumped), 0.5)
 
     def _follow_spectrum(self, y: Array) -> Recovered | None:
         """Stale if far behind a round that was far ahead, or if it is poor for a whole memory."""
         found = self._spectrum.estimate(self._sensor(y))
         self._poor_frames = self._poor_frames + 1 if found.poor else 0
-        if self._expected_db is not None and found.error_db > self._expected_db + _MUCH_BETTER:
-            return None
-        return None if self._poor_frames >= constants.MEMORY else self._keep(y, found)
+        behind = found.error_db > self._expected_db + _MUCH_BETTER
+        return None if behind or self._poor_frames >= constants.MEMORY else self._keep(y, found)
 
     def _keep(self, y: Array, found: Recovered) -> Recovered:
         """The spectrum's answer stands, unless this and the frames before it show a support."""
         self._spectrum.keep()
-        if not found.std.any():  # a y of zeros
-            return found
-        if self._recent and self._recent[0].y.shape[1] != y.shape[1]:
-            self._recent.clear()
-        self._recent.append(_Frame(self._phi, y))
-        self._unsupported += 1
-        return (self._search(y) if self._search_is_due() else None) or found
-
-    def _try(self, support: _Support, y: Array) -> Recovered | None:
-        sensor = self._whole_sensor(y)
-        if sensor.silent:
-            return None
-        trial = SparseTracker(sensor, *support)
-        if (followed := trial.follow(y, self.hints)) is None:
-            return None
-        self._sparse, self.compressible = trial, False
-        self._supported()
-        return followed[0]
-
-    def _supported(self) -> None:
-        self.hints.clear()
-        if self._unsupported:
-            self._recent.clear()
-            self._unsupported = 0
-
-    def _search_is_due(self) -> bool:
-        """After 1, 2, 4, … frames. A few cannot overrule the network, or tell tail from noise."""
-        count = self._unsupported
-        if (self.compressible or self._given is None) and count < constants.MEMORY:
-            return False
-        return count & (count - 1) == 0 or count % _MOST_FRAMES_BETWEEN_SEARCHES == 0
+        if found.std.any():  # y is not all zero
+            self._recent.append((self._phi, y))
+            count = self._unsupported = self._unsupported + 1
+            # After 1, 2, 4, … frames. A few cannot overrule the network, or tell tail from noise.
+            least = constants.MEMORY if self.compressible or self._given is None else 1
+            due = count & (count - 1) == 0 or count % _MOST_FRAMES_BETWEEN_SEARCHES == 0
+            if due and count >= least and (searched := self._search(y)) is not None:
+                return searched
+        return found if self._gamma is None else found._replace(gamma=self._gamma)
 
     def _search(self, y: Array) -> Recovered | None:
         """Solve the recent frames for one support: as snapshots, or as sensors if Φ changes."""
-        frames = list(self._recent)
-        if all(frame.phi is self._phi for frame in frames):
-            lost = np.isnan(y).any(axis=1)
-            usable = [frame.y for frame in frames if not np.isnan(frame.y[~lost]).any()]
-            frames = [_Frame(self._phi, np.hstack(usable))]
-        rows = sum(len(frame.y) for frame in frames) / len(frames)
-        config = replace(self._lone, rows=rows, nodes=len(frames))
-        phis, ys = zip(*frames, strict=True)
-        found = solve_msbl(phis, ys, [self._given] * len(frames), config).sensors[-1]
+        phis, ys = zip(*(each for each in self._recent if each[1].shape[1] == y.shape[1]))  # noqa: B905
+        if all(phi is self._phi for phi in phis):
+            present = ~np.isnan(y).any(axis=1)
+            phis, ys = phis[:1], (np.hstack([e for e in ys if not np.isnan(e[present]).any()]),)
+        config = replace(self._lone, rows=sum(map(len, ys)) / len(ys), nodes=len(ys))
+        found = solve_msbl(phis, ys, [self._given] * len(ys), config).sensors[-1]
         if found.poor or found.compressible:
             return None
-        return self._try(_support_of(found), y)
+        before = self._known, self.compressible
+        self._known = _known_from(found, prepare(phis[-1], ys[-1], self._given, True))
+        self.compressible = False
+        if (followed := self.follow(y)) is None:
+            self._known, self.compressible = before
+        return followed
 
     def _sensor(self, y: Array) -> Sensor:
         return prepare(self._phi, y, self._given, precondition=True)
 
-    def _whole_sensor(self, y: Array) -> Sensor:
-        """With every row of Φ, since later frames may have those that this one lacks."""
-        return self._sensor(np.where(np.isnan(y), 0, y))
 
-
-def _alike(one: Mask, other: Mask) -> bool:
-    return bool(4 * np.count_nonzero(one ^ other) <= np.count_nonzero(one | other))
-
-
-def _support_of(found: Recovered) -> _Support:
-    """An index that this sensor does not hear gets the mean."""
-    gamma = found.prior * found.support
-    mean = gamma.sum() / max(np.count_nonzero(gamma), 1) or 1.0
-    return _Support(np.where(gamma > 0, gamma, mean) * found.support, found.noise_var.item())
+def _known_from(found: Recovered, sensor: Sensor) -> Known:
+    noise_var = found.prior_noise.item() * sensor.y_unit.item() * sensor.y_unit.item()
+    stale = 0.0 if found.poor else -math.inf
+    return Known(found.support, found.gamma, found.prior * found.support, noise_var, stale)

@@ -118,10 +118,6 @@ def test_a_network_streams_through_every_operation(network):
     worst = max(decibels(np.mean(each)) for each in errors)
     print(f"complete and good answers: {worst:.1f} dB at the worst site")
     assert all(decibels(np.quantile(each, 0.75)) < -15 for each in errors)
-    if network.mode == "track" and worst >= -15:
-        # It depends on the backlog after a restart. tests/simulation/test_tracking.py has the
-        # strict form: remove this with the mark there.
-        pytest.xfail("a node that is several supports behind can mark a wrong answer good")
     assert worst < -15
 
 

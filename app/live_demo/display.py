@@ -10,31 +10,24 @@ from rich.live import Live
 from rich.text import Text
 
 from cbdsbl.errors import counted, log
-from cbdsbl.live_demo.radios import (
-    CHANNELS,
-    FRAME_BYTES,
-    FRAME_RATE,
-    RADIOS,
-    SAMPLES,
-    Answered,
-    follow,
-)
+from cbdsbl.live_demo.radios import FRAME_BYTES, FRAME_RATE, Answered, follow
 from cbdsbl.recovery.arrays import Mask
 from cbdsbl.recovery.metrics import decibels
+from cbdsbl.simulation.band import CHANNELS, RADIOS, SAMPLES, SHOWN, SNAPSHOTS
 
 _UNWATCHED_FRAMES = 200
-_BAR_ROWS, _WATERFALL_ROWS, _ROW_FRAMES = 5, 9, FRAME_RATE // 2
-_FLOOR_DB, _TOP_DB = -20, 4  # of the bars
+_BAR_ROWS, _WATERFALL_ROWS, _ROW_FRAMES = 5, 7, FRAME_RATE // 2
+_FLOOR_DB, _TOP_DB = -5, 40  # of the bars, over the noise
 _BLOCKS, _PLAIN_BLOCKS = " ▁▂▃▄▅▆▇█", "   ..::##"
 _TITLE = (
-    f"{RADIOS} radios watch {CHANNELS} channels in track mode. "
-    f"Each takes only {SAMPLES} samples a frame."
+    f"{RADIOS} radios watch {CHANNELS} channels. "
+    f"A frame is {SNAPSHOTS} snapshots of {SAMPLES} samples."
 )
 
 
 class History:
     def __init__(self) -> None:
-        self.frames = self.right = 0
+        self.frames = self.right = self.right_alone = 0
         self.recent: deque[Answered] = deque(maxlen=2 * FRAME_RATE)
         self.rows: deque[tuple[Mask, int]] = deque(maxlen=_WATERFALL_ROWS)  # found, bytes sent
         self._error, self._row_bytes = 0.0, 0
@@ -42,6 +35,7 @@ class History:
     def add(self, latest: Answered) -> None:
         self.frames += 1
         self.right += np.array_equal(latest.found, latest.occupied)
+        self.right_alone += np.array_equal(latest.alone, latest.occupied)
         self._error += latest.error
         self.recent.append(latest)
         if self.frames % _ROW_FRAMES == 0:
@@ -51,13 +45,14 @@ class History:
     def traffic(self) -> str:
         return (
             f"The network sent {decimal(self.recent[-1].bytes)}. "
-            f"Sending every sample would take {decimal(self.frames * FRAME_BYTES)}."
+            f"Every sample, at 8 bits, would take {decimal(self.frames * FRAME_BYTES)}."
         )
 
     def summary(self) -> str:
         return (
-            f"The channels were right in {self.right:,} of {counted(self.frames, 'frame')}, and "
-            f"the error (NMSE) was {decibels(self._error / self.frames):.1f} dB.\n{self.traffic()}"
+            f"The channels were right in {self.right:,} of {counted(self.frames, 'frame')} at "
+            f"radio {SHOWN}, or {self.right_alone:,} alone. The radios' error (NMSE) was "
+            f"{decibels(self._error / self.frames):.1f} dB.\n{self.traffic()}"
         )
 
 
@@ -78,13 +73,13 @@ async def watch(seed: int, frames: int | None) -> None:
 async def _list(history: History, seed: int, frames: int) -> None:
     def show(latest: Answered) -> None:
         before = history.recent[-1] if history.frames else None
-        for name in "occupied", "found":
+        for name in "occupied", "found", "alone":
             now = getattr(latest, name)
             if before is None or (now != getattr(before, name)).any():
                 print(f"frame {history.frames:3}  {name:8} ", *np.flatnonzero(now), flush=True)
         history.add(latest)
 
-    print(_TITLE, flush=True)
+    print(f"{_TITLE}\nRadio {SHOWN} is shown, which cannot hear one transmitter.", flush=True)
     await follow(seed, frames, show)
 
 
@@ -109,8 +104,14 @@ def _picture(history: History, blocks: str) -> Text:
     lines = [Text(_TITLE, "bold"), Text()]
     for row in reversed(range(_BAR_ROWS)):
         bars = "".join(blocks[height] for height in (eighths - 8 * row).clip(0, 8))
-        lines.append(_line("" if row else "Recovered", bars, "cyan"))
-    lines += [_line("On the air", _marks(latest.occupied, "^", "."), "yellow"), Text()]
+        lines.append(_line("" if row else f"Radio {SHOWN}", bars, "cyan"))
+    lines += [
+        _line("Alone", _marks(latest.alone, "^", "."), "cyan"),
+        _line("Networked", _marks(latest.found, "^", "."), "blue"),
+        _line("On the air", _marks(latest.occupied, "^", "."), "yellow"),
+        _line("Unheard", " " * latest.hidden + "^", "dim"),
+        Text(),
+    ]
     lines.append(_line("Bytes sent", "Channels found, every half second", "dim"))
     for found, sent in history.rows:
         lines.append(_line(f"{sent:,}", _marks(found, full, " "), "blue"))

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import tempfile
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from cbdsbl.agents.embedded import Bridge
 from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.runtime import credentials
+from cbdsbl.api import solve_centralized
 from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings
@@ -23,57 +24,44 @@ from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.protocol.keys import Security
 from cbdsbl.recovery.arrays import Array, Mask, power
 from cbdsbl.recovery.metrics import nmse
-from cbdsbl.simulation.scenes import Scene, draw_scene, observe
+from cbdsbl.simulation.band import RADIOS, SAMPLES, SHOWN, SNAPSHOTS, TRANSMITTERS, Band
+from cbdsbl.simulation.scenes import Scene
 
-RADIOS, CHANNELS, SAMPLES, FRAME_RATE = 6, 64, 14, 20
-FRAME_BYTES = 8 * SAMPLES * RADIOS  # of every y, as complex numbers in single precision
-_OCCUPIED, _SNR = 6, 30
+FRAME_RATE = 10
+FRAME_BYTES = 2 * RADIOS * SAMPLES * SNAPSHOTS  # of every y, with 8 bits for each part
 _MOVE_EVERY, _JUMP_EVERY = 30, 300  # frames until one transmitter moves, and until all do
-_NOISE_VAR = _OCCUPIED / SAMPLES / 10 ** (_SNR / 10)
 _ANY_PORT = "tcp://127.0.0.1:*"
 
 
 class Answered(NamedTuple):
-    """One frame, as all the radios answered it."""
+    """One frame, as the shown radio answered it."""
 
     occupied: Mask  # the truth
-    found: Mask  # by most radios
-    power: Array  # recovered in each channel, in the mean over the radios
-    error: float  # the mean NMSE
+    hidden: int  # the channel that it cannot hear
+    found: Mask  # in the network
+    alone: Mask  # by the same solver, from its own snapshots
+    power: Array  # recovered in each channel, over the noise
+    error: float  # the mean NMSE of all radios
     seconds: float  # until the last radio had its answer
     bytes: int  # between nodes and bridges since the start
 
 
 async def follow(seed: int, frames: int | None, show: Callable[[Answered], None]) -> None:
     """Play so many frames, or play until cancelled."""
-    scenes = _scenes(np.random.default_rng(seed))
-    first = next(scenes)
-    async with _network(first.phi[0], seed) as radios:
-        for frame, scene in enumerate(itertools.islice(itertools.chain([first], scenes), frames)):
+    rng = np.random.default_rng(seed)
+    band = Band.draw(rng)
+    async with _network(band.phi, seed) as radios:
+        for frame in itertools.islice(itertools.count(), frames):
+            due = time.perf_counter() + 1 / FRAME_RATE
+            if frame and frame % _MOVE_EVERY == 0:
+                band = band.retuned(rng, 1 if frame % _JUMP_EVERY else TRANSMITTERS)
+            scene = band.frame(rng)
             began = time.perf_counter()
-            heard = zip(radios, scene.y[0, ..., 0], strict=True)
-            answers = await asyncio.gather(*(radio.submit(frame, y.copy()) for radio, y in heard))
+            heard = zip(radios, scene.y[0], strict=True)
+            answers = await asyncio.gather(*(radio.submit(frame, y) for radio, y in heard))
             seconds = time.perf_counter() - began
-            show(_summary(scene, answers, seconds, sum(radio.traffic for radio in radios)))
-            await asyncio.sleep(max(began + 1 / FRAME_RATE - time.perf_counter(), 0))
-
-
-def _scenes(rng: np.random.Generator) -> Iterator[Scene]:
-    """Each radio hears the same transmitters through its own Rayleigh fading."""
-
-    def every_channel() -> Scene:
-        return draw_scene(
-            rng, nodes=RADIOS, n=CHANNELS, m=SAMPLES, k=CHANNELS, values="gaussian", is_complex=True
-        )
-
-    phi = every_channel().phi
-    for frame in itertools.count():
-        if frame % _JUMP_EVERY == 0:
-            used = rng.choice(CHANNELS, _OCCUPIED, replace=False)
-        elif frame % _MOVE_EVERY == 0:
-            used[rng.integers(_OCCUPIED)] = rng.choice(np.setdiff1d(np.arange(CHANNELS), used))
-        occupied = np.isin(np.arange(CHANNELS), used)
-        yield observe(rng, phi, every_channel().x * occupied[:, None], _NOISE_VAR)
+            show(_summary(band, scene, answers, seconds, sum(radio.traffic for radio in radios)))
+            await asyncio.sleep(max(due - time.perf_counter(), 0))
 
 
 @asynccontextmanager
@@ -89,7 +77,7 @@ async def _network(phi: Array, seed: int) -> AsyncIterator[list[LiveNode]]:
         for site in hub.machine.plan.members:
             await stack.enter_async_context(Bridge(site, _ANY_PORT, address))
         radios = [
-            LiveNode(credentials(site, address), NodeData(own, noise_var=_NOISE_VAR))
+            LiveNode(credentials(site, address), NodeData(own))
             for site, own in zip(sites, phi, strict=True)
         ]
         for radio in radios:
@@ -99,8 +87,13 @@ async def _network(phi: Array, seed: int) -> AsyncIterator[list[LiveNode]]:
         yield radios
 
 
-def _summary(scene: Scene, answers: list[Estimate], seconds: float, traffic: int) -> Answered:
-    x = np.array([answer.x for answer in answers])
-    found = np.mean([answer.support for answer in answers], axis=0) > 0.5
-    error = float(nmse(x, scene.x[0, ..., 0]).mean())
-    return Answered(scene.support[0, 0], found, power(x).mean(axis=0), error, seconds, traffic)
+def _summary(
+    band: Band, scene: Scene, answers: list[Estimate], seconds: float, traffic: int
+) -> Answered:
+    x, shown = np.array([answer.x for answer in answers]), answers[SHOWN]
+    error = float(nmse(x.reshape(RADIOS, -1), scene.x.reshape(RADIOS, -1)).mean())
+    alone = solve_centralized(band.phi[SHOWN], [scene.y[0, SHOWN]]).support[0]
+    heard = power(shown.x).mean(axis=-1)
+    return Answered(
+        band.occupied, band.hidden, shown.support, alone, heard, error, seconds, traffic
+    )

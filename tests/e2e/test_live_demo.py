@@ -15,7 +15,10 @@ from support.harness import DEADLINE, ENVIRONMENT, assert_one_error, cbdsbl
 def test_without_a_terminal_it_lists_the_changes_that_the_radios_follow():
     done = cbdsbl("demo", "--live", "--frames=45")
     assert (done.returncode, done.stderr) == (0, "") and "\x1b" not in done.stdout
-    occupied, found = (re.findall(f"{name} +(.*)", done.stdout) for name in ("occupied", "found"))
+    occupied, found, alone = (
+        re.findall(rf"\d  {name} +(.*)", done.stdout) for name in ("occupied", "found", "alone")
+    )
+    assert set(alone[0].split()) < set(occupied[0].split())
     assert len(occupied) == 2 and [found[0], found[-1]] == occupied
     assert float(re.search(r"of 45 frames.* was (.*) dB", done.stdout)[1]) < -20
 

@@ -38,7 +38,6 @@ def judge(
     signal: Array | float,
     *,
     unexplained: Array | float = 0.0,
-    network: Array | float = 0.0,
     approximate: Mask | bool = False,
     unfounded: Mask | bool = False,
     quiet: Mask | bool = False,
@@ -49,14 +48,13 @@ def judge(
         error: The squared error that its model expects, or a leave-one-out error.
         signal: The estimate's own energy. With no error either, y is only noise and x = 0 is right.
         unexplained: The energy of x that could hide in what the model leaves of y.
-        network: The share of the signal that the network as a whole leaves unexplained.
         approximate: Whether the model is known not to be exact, as when it has a tail.
         unfounded: Whether nothing speaks for the estimate: no data, or evidence against its model.
         quiet: Whether the sensor hears none of what the others found. If its model also explains
             y, the answer that x is lost in the noise is right, however large its relative error.
     """
     error = error + unexplained
-    share = at_least(error / (error + signal + 1e-300), at_least(network, 1.0 * unfounded))
+    share = at_least(error / (error + signal + 1e-300), 1.0 * unfounded)
     share = at_most(at_least(share, constants.LEAST_NOISE), 1.0)
     inexact = np.asarray(approximate | (unexplained > 0))
     limit = either(inexact, constants.POOR_ERROR**2, constants.POOR_ERROR)
@@ -98,11 +96,9 @@ def standing(
     by_chance = total(by_noise) * chance_limit(freedom, shared.shape[-1])
     apart = (total(shared) > 0) & (total(powers * shared) <= by_chance)
     own = total(powers * (fit.support & ~shared))
+    loud = own > constants.OWN_SHARE * (own + by_chance)  # or the noise may hide the shared ones
     # A sensor whose gain was put too low seems to own most of the support.
-    stranger = (own > constants.OWN_SHARE * total(powers)) & (
-        2 * inner(others, shared) >= total(others)
-    )
-    return apart & (own == 0), apart & stranger
+    return apart & (own == 0), apart & loud & (2 * inner(others, shared) >= total(others))
 
 
 def is_white(sensor: Sensor, rival: Array | float = 1.0) -> Mask:

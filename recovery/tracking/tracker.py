@@ -88,15 +88,16 @@ class Tracker:
         self.compressible, self._gamma = bool(found.compressible), found.gamma
         self.hints.clear()
         sensor, before = self._sensor(y), self._latest()
-        gain = self._spectrum.estimate(sensor).error_db.item() - found.error_db.item()
         if self.compressible:
+            gain = self._spectrum.estimate(sensor).error_db.item() - found.error_db.item()
             self._known, self._sparse, self._poor_frames = None, None, 0
             self.helped = not found.poor and gain > _MUCH_BETTER
             self._expected_db = found.error_db.item() if self.helped else math.inf
             if current or not found.poor:
                 self._spectrum.learn(found, sensor)
             return
-        self.helped = not found.poor or gain > 0
+        # A poor answer that explains most of y is still more than this sensor would find.
+        self.helped = not found.poor or (found.prior_noise * sensor.rows).item() < 1 / 2
         self._known, self._heard = _known_from(found, sensor), np.zeros_like(self._heard)
         if before is not None:
             common = np.count_nonzero(before.support & found.support)

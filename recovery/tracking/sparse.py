@@ -213,7 +213,7 @@ class SparseTracker:
         kept, sensor = self._filter, self._sensor
         signal = float(self._weight.dot(kept.levels * kept.levels * look.fit))
         error = float(self._weight.dot(kept.variance)) + doubt if look.residual else 0.0
-        error_db, poor = judge(error, signal, unfounded=not kept.rows)
+        error_db, poor = judge(error, signal, approximate=doubt > 0, unfounded=not kept.rows)
         noise = kept.noise if sensor.noise_var is None else sensor.noise_var.item()
         return Recovered(
             x=(kept.levels * sensor.x_unit)[:, None] * look.q,

@@ -1,6 +1,6 @@
 """Which agents the coordinator turns away, and what it tells them."""
 
-from cbdsbl.coordinator.settings import Settings
+from cbdsbl.coordinator.settings import SAME_GRID, Settings
 from cbdsbl.errors import MalformedError, SetupError
 from cbdsbl.protocol.addresses import dialable
 from cbdsbl.protocol.messages import Register, RunConfig
@@ -24,6 +24,13 @@ def check_agent(message: Register, settings: Settings, config: RunConfig | None)
         raise SetupError(
             f"Node {message.site} requires masking. Start the coordinator with --masked."
         )
+    if message.profile.grid is not None and settings.tracking:
+        raise SetupError(
+            f"Node {message.site} locates talkers, which every window does afresh. Start the "
+            "coordinator with --mode lockstep."
+        )
+    if config and message.profile.grid != config.grid:
+        raise SetupError(f"Node {message.site} does not locate on the run's grid. {SAME_GRID}")
     if config and message.profile.n != config.n:
         raise SetupError(
             f"Node {message.site} has n={message.profile.n}, and the run has "

@@ -17,7 +17,7 @@ from cbdsbl.coordinator.registry import Entry, Key, patience
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.errors import InputError, UnreachableError, listed, log
 from cbdsbl.formats.ids import check_id, in_order
-from cbdsbl.protocol.messages import Profile, Register
+from cbdsbl.protocol.messages import Profile, Register, RunConfig
 
 _SETTLE = 1.0  # seconds without an arrival, so that agents that start together share one plan
 _LONGEST_SETTLE = 3.0  # also what the agents of an earlier coordinator need to find this one
@@ -127,7 +127,8 @@ class ElasticMembership(Membership):
         profile = message.profile
         if message.run or profile is None or ("node", message.site) not in self.expected:
             return False
-        if profile.n == self._hub.config.n and (profile.frames is None or not self._files_done()):
+        fits = _problem_of(profile) == _problem_of(self._hub.config)
+        if fits and (profile.frames is None or not self._files_done()):
             return False
         return not any(self._is_present(("node", site), now) for site in self._hub.plan.nodes)
 
@@ -203,10 +204,11 @@ class ElasticMembership(Membership):
         hub = self._hub
         latest = {site: hub.registry[role, site].latest for role, site in present if role == "node"}
         profiles = {site: message.profile for site, message in latest.items() if message.profile}
-        # Before a run, the n of most nodes is taken to be the right one.
-        sizes = Counter(profile.n for _, profile in sorted(profiles.items()))
-        n = hub.config.n if hub.run else max(sizes, key=sizes.__getitem__, default=0)
-        fitting = {site for site, profile in profiles.items() if profile.n == n}
+        # Before a run, the problem of most nodes is taken to be the right one.
+        counts = Counter(_problem_of(profile) for _, profile in sorted(profiles.items()))
+        commonest = max(counts, key=counts.__getitem__, default=None)
+        problem = _problem_of(hub.config) if hub.run else commonest
+        fitting = {site for site, profile in profiles.items() if _problem_of(profile) == problem}
         misfits = {site for _, site in hub.refusals.keys() - present} | profiles.keys() - fitting
         awaited = [site for site in self.sites if site not in misfits]
         whole = max(len(awaited), len(self.sites) // 2 + 1)
@@ -235,7 +237,7 @@ class ElasticMembership(Membership):
         )  # fmt: skip
         for key in sorted(present):
             profile = hub.registry[key].latest.profile
-            if profile is not None and profile.n != hub.config.n:
+            if profile is not None and _problem_of(profile) != _problem_of(hub.config):
                 del hub.registry[key]  # it is turned away when it next registers
             elif not self.has_plan_for(key):
                 log.warning("Node %s waits for a bridge that joins it to the others", key[1])
@@ -266,3 +268,8 @@ def _plan_largest_group(
         with suppress(InputError):  # those that are left may not be enough
             return replace(settings, bridges=named).plan(part, usable)
     return replace(settings, bridges=None).plan(part, usable)
+
+
+def _problem_of(source: Profile | RunConfig) -> tuple[int, int | None]:
+    """What all nodes of a run must have alike."""
+    return source.n, source.grid

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass
 import networkx as nx
 
 from cbdsbl.coordinator.plan import Plan, make_plan, method_named
+from cbdsbl.coordinator.tuning import search
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.ids import check_id, in_order
 from cbdsbl.protocol.limits import MAX_SITES
@@ -16,6 +17,7 @@ from cbdsbl.recovery.config import DEFAULT_MAX_ITER, NOISE_MODEL, SolverConfig
 from cbdsbl.recovery.methods import DEFAULT_METHOD
 
 MODES = ("lockstep", "track")
+SAME_GRID = "Give every node the same geometry, area, height, step, window and count of sources."
 _RANGES = {
     "max_iter": (1, 1_000_000),
     "tol": (0, 1e6),
@@ -116,9 +118,11 @@ class Settings:
 
     def run_config(self, plan: Plan, profiles: Collection[Profile]) -> RunConfig:
         config = self.config(profiles, plan.rho / plan.rho_own)
+        grid = next(iter(profiles)).grid
+        usual = config.method.admm_iter if grid is None else _exchanges_for_a_mean(plan)
         return RunConfig(
             **{**asdict(config), "method": self.method},
-            admm_iter=int(self.admm_iter or config.method.admm_iter),
+            admm_iter=int(self.admm_iter or usual),
             rho=plan.rho,
             relaxation=plan.relaxation,
             diameter=plan.diameter,
@@ -131,7 +135,15 @@ class Settings:
             link_budget=None if self.budget is None else self.budget / _most_links(plan),
             frame_rate=None if self.frame_rate is None else float(self.frame_rate),
             served=self.serve or None,
+            grid=grid,
         )
+
+
+def _exchanges_for_a_mean(plan: Plan) -> int:
+    """Locating decides on each mean, so it needs a close one, and not only a step towards it."""
+    working = {bridge: plan.members[bridge] for bridge in plan.bridges}
+    exchanges = search(plan.nodes, working, [plan.rho], [plan.relaxation]).exchanges
+    return 1 if len(working) == 1 else max(min(math.ceil(exchanges), 1000), plan.diameter)
 
 
 def _most_links(plan: Plan) -> int:
@@ -146,6 +158,8 @@ def _most_links(plan: Plan) -> int:
 
 def check_agreement(profiles: dict[str, Profile]) -> None:
     """All nodes must have the same n, and those with files the same number of frames."""
+    if len({profile.grid for profile in profiles.values()}) > 1:
+        raise InputError(f"The nodes do not all locate on the same grid. {SAME_GRID}")
     for field, what, remedy in (
         ("n", "n, the number of columns of phi", "Give every node a phi with the same n."),
         ("frames", "the number of frames", "Give every node the same frames."),

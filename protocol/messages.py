@@ -82,6 +82,7 @@ class Offer(NamedTuple):
     values: bytes
     roster: Roster | None = None
     mask: MaskInfo | None = None
+    ballot: bytes | None = None  # the greatest that the node has seen in this frame
 
 
 class Average(NamedTuple):
@@ -94,6 +95,7 @@ class Average(NamedTuple):
     values: bytes
     active: bytes | None = None  # bitmap of the indices in `values`, unless they are as before
     roster: Roster | None = None
+    ballot: bytes | None = None  # the greatest of the offers'
 
 
 class Heartbeat(NamedTuple):
@@ -149,6 +151,7 @@ class FinalGamma(NamedTuple):
     settled: bool
     values: bytes | None
     active: bytes | None
+    ballot: bytes | None = None
 
 
 class MemberKey(NamedTuple):
@@ -181,6 +184,7 @@ class Profile(NamedTuple):
     noise_model: Count | None = None  # the newest that the node knows
     can_track: bool | None = None
     own_levels: bool | None = None  # it knows that model
+    grid: Token | None = None  # it locates talkers, on the grid with this fingerprint
 
 
 class Traffic(NamedTuple):
@@ -251,6 +255,7 @@ class RunConfig(NamedTuple):
     frame_rate: Positive | None = None  # at which nodes play their files
     served: bool | None = None  # the network outlives its nodes, and its plan may change
     own_levels: bool | None = None  # every node knows that model
+    grid: Token | None = None  # the nodes locate talkers, on the grid with this fingerprint
 
     @property
     def mode(self) -> str:

@@ -65,6 +65,16 @@ UNSURE = 0.05
 # The error that a round would remove, over the error that would remain: ½ dB in the long run.
 DOUBT_PER_FRAME = 0.125
 
+# ---- Locating talkers
+
+SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C
+# The share of a cell's energy that comes from elsewhere than its talker: where the direct sound
+# prevails, and where echo has scattered it. Both were tried on the rooms of the benchmark.
+DIRECT_MISMATCH = 0.02
+ECHO_MISMATCH = 0.15
+# The most evidence that a talker's echo gives another place, as a share of its own. Tried likewise.
+ECHO_SHARE = 1 / 16
+
 # ---- Safeguards of the iteration. All are tried.
 
 STRIDE = 0.85  # of a full Newton step

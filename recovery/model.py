@@ -20,6 +20,7 @@ class Model(Protocol):
     """One sensor's part in one frame. Every vector has n + 3 entries."""
 
     own_levels: bool  # which every other sensor must then take up too
+    ballot: bytes  # an answer on which all must agree exactly: the greatest prevails
     check_every: int  # iterations from one test for a stop to the next
 
     def successor(self, told: bool) -> "Model":
@@ -53,7 +54,7 @@ def first_model(learner: Learner, suffices: EarlyStop | None = None) -> Model:
 class SharedLevels:
     """All sensors have the prior γ. Once it has settled, each tests that on its own y."""
 
-    own_levels = False
+    own_levels, ballot = False, b""
 
     def __init__(self, learner: Learner, suffices: EarlyStop | None) -> None:
         config, memory = learner.config, learner.memory

@@ -55,7 +55,7 @@ class OwnLevels:
     and `likely` the indices that stood out in it.
     """
 
-    own_levels, check_every = True, 1
+    own_levels, ballot, check_every = True, b"", 1
 
     def __init__(
         self,

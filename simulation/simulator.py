@@ -4,13 +4,14 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import networkx as nx
 
 from cbdsbl.agents.base import DEFAULT_WAIT
 from cbdsbl.agents.bridge.machine import BridgeMachine
 from cbdsbl.agents.feeds.data_file import DataFileFeed
+from cbdsbl.agents.node.feed import Feed
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.coordinator.factory import coordinator_for
 from cbdsbl.coordinator.machine import CoordinatorMachine
@@ -37,6 +38,11 @@ class Fault(NamedTuple):
     seconds: float = math.inf
 
 
+class Stream(Feed, Protocol):
+    @property
+    def finished(self) -> bool: ...
+
+
 class Outcome(NamedTuple):
     results: dict[str, NodeResult]
     report: Report
@@ -57,7 +63,9 @@ class Simulation:
         seed: int = 0,
         tap: Tap | None = None,
         uploads: bool = True,
+        streams: Mapping[str, Stream] | None = None,
     ) -> None:
+        """Nodes that have one of the `streams` take their frames from it, and save nothing."""
         self.network = Network(seed, link_faults, tap)
         self.network.on_step = self._watch
         self.saved: dict[str, NodeResult] = {}  # the nodes' disks
@@ -65,7 +73,8 @@ class Simulation:
         self._graph, self._nodes, self._settings = graph, nodes, settings
         self._uploads = uploads
         self._faults = sorted(faults, key=lambda fault: -fault.after)
-        self._feeds: dict[Machine, DataFileFeed] = {}
+        self._feeds: dict[Machine, Stream] = {}
+        self._streams = streams or {}
         self.coordinator = self._new_coordinator(self.network.random.getrandbits(32))
         self.network.start(HUB, self.coordinator)
         self.plan = self.coordinator.plan
@@ -86,6 +95,14 @@ class Simulation:
         results = {site: self.saved[site] for site in self._nodes if site in self.saved}
         return Outcome(results, report, self.plan)
 
+    def run_streams(self) -> int:
+        """In place of `run`, for nodes with streams. Returns the bytes between sites."""
+        nodes = [machine for machine in self._feeds if isinstance(machine, NodeMachine)]
+        self.network.run(math.inf)
+        for failure in self.failures.values():
+            raise failure
+        return sum(node.stats.sent.total() + node.stats.received.total() for node in nodes)
+
     def pass_time(self, seconds: float) -> None:
         """In place of `run`, for a network that never ends."""
         with suppress(TimeoutError):
@@ -98,8 +115,9 @@ class Simulation:
         token = self.network.random.getrandbits(32)
         machine: Machine
         if role == "node":
-            feed = DataFileFeed(site, self._nodes[site], self.saved.get(site))
-            machine = NodeMachine(site, feed.data, feed, _NOWHERE, token)
+            data = self._nodes[site]
+            feed = self._streams.get(site) or DataFileFeed(site, data, self.saved.get(site))
+            machine = NodeMachine(site, data, feed, _NOWHERE, token)
             self._feeds[machine] = feed
         elif role == "bridge":
             machine = BridgeMachine(site, _NOWHERE, _NOWHERE, token)
@@ -122,7 +140,7 @@ class Simulation:
     def _save_and_report(self, machine: Machine, hurry: bool) -> None:
         assert isinstance(machine, NodeMachine)
         feed, payload = self._feeds.pop(machine), None
-        if feed.solved:
+        if isinstance(feed, DataFileFeed) and feed.solved:
             self.saved[feed.site] = feed.result()
             payload = self.saved[feed.site].to_bytes() if self._uploads else None
         machine.report(payload, self.network.now, hurry)

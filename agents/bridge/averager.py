@@ -38,6 +38,7 @@ class ReceivedOffer(NamedTuple):
     values: Array  # in the format's steps
     membership: tuple[int, int]
     mask: MaskInfo | None
+    ballot: bytes
 
 
 Offers = Mapping[int, ReceivedOffer]  # by member
@@ -79,6 +80,7 @@ class Averager:
             values,
             self._membership.read(offer.roster),
             offer.mask,
+            offer.ballot or b"",
         )
 
     def close(self, position: Position, offers: Offers, flags: int, loss: bool) -> dict[int, bytes]:
@@ -112,7 +114,8 @@ class Averager:
         newcomers = offers.keys() - self.group if follows else set()
         self.closed, self.group, self._active = position, frozenset(offers), active_mask
         self._active_count = len(mean)
-        self._last = Average(self.run, frame, exchange, flags, values, None, roster)
+        ballot = max(offer.ballot for offer in offers.values()) or None
+        self._last = Average(self.run, frame, exchange, flags, values, None, roster, ballot)
         same = active_mask is before or active_mask.tobytes() == before.tobytes()
         answer = encode(self._last) if same and not newcomers else self.repeat()
         return dict.fromkeys(offers, answer)
@@ -128,8 +131,8 @@ class Averager:
     def final_gamma(self, frame: int) -> FinalGamma:
         if frame == self.closed[0] and self._last.values:
             settled = not self._last.flags & UNSETTLED
-            nodes, values = self._membership.count, self._last.values
-            return FinalGamma(self.run, frame, nodes, settled, values, self._bitmap())
+            nodes, values, ballot = self._membership.count, self._last.values, self._last.ballot
+            return FinalGamma(self.run, frame, nodes, settled, values, self._bitmap(), ballot)
         return self._history.get(frame) or FinalGamma(self.run, frame, 0, False, None, None)
 
     def _begin(self, frame: int) -> None:

@@ -206,8 +206,8 @@ class Connections:
             values, mask = bridge.masker.mask(frame.position, offer, active, unsettled, whole)
         bridge.keepalive.sent = now
         bridge.keepalive.hurry()
-        head = self._run, self.member, *frame.position
-        self._send(bridge.site, Offer(*head, flags, values, roster, mask))
+        head, ballot = (self._run, self.member, *frame.position), frame.solver.model.ballot or None
+        self._send(bridge.site, Offer(*head, flags, values, roster, mask, ballot))
 
     def _heartbeat(self, bridge: Connection, now: float, activity: Activity | None = None) -> None:
         if activity is None:

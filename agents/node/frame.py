@@ -116,7 +116,7 @@ def estimate_from(
 ) -> Estimate:
     return Estimate(
         frame=frame,
-        x=found.x.reshape(-1, *y.shape[1:]),
+        x=found.x[:, 0] if y.ndim == 1 else found.x,
         support=found.support,
         gamma=found.gamma,
         std=found.std,

@@ -120,6 +120,8 @@ class FrameSolver:
         active = coupling.active if average.active is None else self.active_mask_in(average.active)
         agreed = self.expand(average.values, active)
         self._heard.append((average.flags, *self.membership.read(average.roster)))
+        if average.ballot:
+            self.model.ballot = max(self.model.ballot, average.ballot)
         coupling.agreed, coupling.active, coupling.answered = agreed, active, True
         coupling.dual = coupling.offer - agreed
         if active is not None:

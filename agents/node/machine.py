@@ -12,6 +12,7 @@ from cbdsbl.agents.node.feed import Estimate, Feed
 from cbdsbl.agents.node.lockstep import Lockstep
 from cbdsbl.agents.node.masked_plan import insist_on_masking, set_up_masking
 from cbdsbl.agents.node.mode import Mode
+from cbdsbl.agents.node.models import grid_of
 from cbdsbl.agents.node.stats import Stats
 from cbdsbl.agents.node.track import Track
 from cbdsbl.errors import MalformedError, counted
@@ -43,7 +44,7 @@ _HURRIED_REPORT = 0.7  # seconds that a node which was told to stop spends on re
 def profile_of(data: NodeData, private: bool = False) -> Profile:
     m, n = data.phi.shape
     shape = n, m, data.frame_count, data.noise_var is not None, private
-    return Profile(*shape, noise_model=NOISE_MODEL, own_levels=True)
+    return Profile(*shape, noise_model=NOISE_MODEL, own_levels=True, grid=grid_of(data))
 
 
 class NodeMachine(Agent):
@@ -209,7 +210,8 @@ class NodeMachine(Agent):
 
     def _begin_run(self, assignment: Assignment, now: float) -> None:
         config = assignment.run_config
-        if config.n != self.profile.n or assignment.member >= config.nodes:
+        fits = (config.n, config.grid) == (self.profile.n, self.profile.grid)
+        if not fits or assignment.member >= config.nodes:
             raise MalformedError("the plan does not fit this node")
         if self.profile.needs_masking:
             insist_on_masking(self.site, assignment)

@@ -9,16 +9,16 @@ from cbdsbl.agents.node.connections import Connections
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.frame import Frame, Step
 from cbdsbl.agents.node.frame_solver import FrameSolver
-from cbdsbl.agents.node.raw import Window, system_of, window_of
+from cbdsbl.agents.node.models import model_for
+from cbdsbl.agents.node.raw import Window, window_of
 from cbdsbl.agents.node.stats import Stats
-from cbdsbl.formats.problem.node_data import NodeData, is_raw
+from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.protocol.messages import RunConfig
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.config import LEVELS
 from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.memory import Memory
-from cbdsbl.recovery.methods import make_learner
-from cbdsbl.recovery.model import EarlyStop, first_model
+from cbdsbl.recovery.model import EarlyStop
 
 _LONG_JOB = 5e6  # multiplications, past which a step would hold up the event loop
 
@@ -102,10 +102,7 @@ class Mode(ABC):
 
         def first_step() -> None:
             config, memory = solver.solver_config, None if solver.config.cold_start else node.memory
-            learner = make_learner(*system_of(data, y), data.noise_var, config, memory)
-            if is_raw(y):  # the plan cannot know how many readings come
-                learner.rows = float(learner.sensor.rows)
-            solver.begin(first_model(learner, self.early_stop()))
+            solver.begin(model_for(data, y, config, memory, self.early_stop()))
 
         node.run_job(first_step)
 
@@ -140,8 +137,9 @@ class Mode(ABC):
         def last_step() -> None:
             nonlocal found, window
             model = frame.solver.model
-            if state is not None:
+            if final is not None and state is not None:
                 model = model.resume(state, None if active is None else active[:-LEVELS])
+                model.ballot = final.ballot or b""
             found, memory = model.conclude(nodes)
             node.memory = None if frame.solver.config.cold_start else memory
             self.learn(frame, found)

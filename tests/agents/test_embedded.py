@@ -20,7 +20,7 @@ import pytest
 import cbdsbl
 from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.feeds.stream_runner import Source, StreamRunner
-from cbdsbl.agents.node import mode as node_module
+from cbdsbl.agents.node import models as node_module
 from cbdsbl.agents.runtime import credentials
 from cbdsbl.coordinator.runtime import Coordinator
 from cbdsbl.coordinator.settings import Settings

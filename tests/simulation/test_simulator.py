@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from cbdsbl.agents.node import mode as node_module
+from cbdsbl.agents.node import models as node_module
 from cbdsbl.agents.node.machine import profile_of
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.problems.generated import generate_problem

@@ -1,0 +1,1 @@
+"""Locating talkers: from the arrays and their sound to the sources in each window."""

@@ -1,0 +1,1 @@
+"""Finding talkers with microphone arrays that share no clock and no sound."""

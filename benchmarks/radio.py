@@ -17,20 +17,18 @@ the noise and the sampler. It is not part of the project. The bursts were record
 Larsson and the rtl_433 contributors, and the levels by the University of Utah's POWDER platform.
 """
 
-import importlib.util
-import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 import cbdsbl
-from benchmarks.figures import Figure, MissingInputError, Results, Row, shown
+from benchmarks.figures import Figure, Results, Row, shown
+from benchmarks.outside import load_scene, recordings
 from cbdsbl.problems.problem import DEFAULT_GRAPH
 from cbdsbl.recovery.arrays import Array, Mask
 from testbed import release
@@ -63,16 +61,6 @@ class Trial(NamedTuple):
     shipping: int  # likewise, as 8-bit samples
     seconds: float  # a frame
     release_seconds: float
-
-
-def load_scene(folder: Path) -> ModuleType:
-    path = folder / "scene.py"
-    spec = importlib.util.spec_from_file_location("radio_scene", path)
-    if not (path.is_file() and spec and spec.loader):
-        raise MissingInputError(f"{path} is missing; set CBDSBL_RECORDINGS to the folder of radio/")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 def release_seconds(phi: Array, frames: Array) -> float:
@@ -112,10 +100,8 @@ def measure(folder: Path, seed: int) -> Trial:
 
 
 def run(folder: str | None = None, scenes: int = 24) -> Results:
-    if not (folder := folder or os.environ.get("CBDSBL_RECORDINGS")):
-        raise MissingInputError("set CBDSBL_RECORDINGS to the folder of the recordings")
     seeds = np.random.default_rng().integers(2**30) + np.arange(scenes)
-    trials = [measure(Path(folder, "radio"), int(seed)) for seed in seeds]
+    trials = [measure(recordings(folder) / "radio", int(seed)) for seed in seeds]
     busy, free = np.concatenate([(trial.busy, trial.free) for trial in trials], axis=1)
     for label in NETWORK, LONE, *SCORED, SERVER:
         found = np.concatenate([trial.found[label] for trial in trials])

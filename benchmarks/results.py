@@ -19,7 +19,7 @@ FORMAT = 1
 # A benchmark that yields no row, such as one that only compares releases, has no section.
 GROUPS = {
     "Accuracy": (
-        "accuracy", "paper_accuracy", "levels", "noise", "arrays", "radio", "recordings",
+        "accuracy", "paper_accuracy", "levels", "noise", "arrays", "rooms", "radio", "recordings",
         "fitted", "raw_signals", "raw_temperatures",
         "hard_streams", "raw_readings", "constants", "structure",
     ),

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import logging
 import os
 import sys
 
@@ -40,6 +41,7 @@ def main() -> int:
         return 0
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for both sides of every ratio
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    logging.getLogger("cbdsbl").setLevel(logging.ERROR)  # many scenes are hopeless on purpose
     met = True
     for name in arguments.names or NAMES:
         print(f"\n== {name}", flush=True)

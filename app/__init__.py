@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from cbdsbl.assessment.comparison import Assessment, assess
     from cbdsbl.encoding.encoder import Encoder
     from cbdsbl.errors import InputError, SetupError, UnreachableError
+    from cbdsbl.locating.api import locate
+    from cbdsbl.locating.located import Located
 
 __all__ = [
     "Assessment",
@@ -19,11 +21,13 @@ __all__ = [
     "Encoder",
     "Estimate",
     "InputError",
+    "Located",
     "Node",
     "SetupError",
     "Solution",
     "UnreachableError",
     "assess",
+    "locate",
     "run_cluster",
     "simulate",
     "solve_centralized",
@@ -37,6 +41,8 @@ _HOMES = {
     "assessment.comparison": ("Assessment", "assess"),
     "encoding.encoder": ("Encoder",),
     "errors": ("InputError", "SetupError", "UnreachableError"),
+    "locating.api": ("locate",),
+    "locating.located": ("Located",),
 }
 
 

@@ -1,19 +1,16 @@
 """One call on NumPy arrays: at a fusion centre, on a simulated network, or on real processes."""
 
-import os
 import tempfile
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
-import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cbdsbl.agents.node.machine import profile_of
-from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings, check_agreement
 from cbdsbl.deploy.launcher import run_folder
 from cbdsbl.errors import InputError, UnreachableError, check_option_names, listed
@@ -22,8 +19,7 @@ from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.problem.node_data import NodeData, check_node_data
 from cbdsbl.formats.results.files import NodeResult, read_results
 from cbdsbl.formats.results.fit import POOR, fit_of, warn_of_poor_fit
-from cbdsbl.formats.topology.files import read_topology
-from cbdsbl.problems.problem import Problem, fit_settings
+from cbdsbl.problems.problem import Problem, Topology, by_site, fit_settings, graph_of
 from cbdsbl.protocol.loop import run_blocking
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.estimate import Recovered
@@ -33,7 +29,6 @@ from cbdsbl.simulation.simulator import Simulation
 
 PerNode = Array | Sequence[ArrayLike] | Mapping[Any, ArrayLike]
 Noise = float | Array | Sequence[float | None] | Mapping[Any, float | None] | None
-Topology: TypeAlias = nx.Graph | Iterable[tuple[Any, Any]] | str | os.PathLike[str]
 
 
 class SolverOptions(TypedDict, total=False):
@@ -265,17 +260,6 @@ def _settings(
     return Settings(**options)
 
 
-def _by_site(values: Any, name: str) -> dict[str, Any]:
-    try:
-        pairs = list(values.items() if isinstance(values, Mapping) else enumerate(values))
-    except TypeError:
-        pairs = []
-    by_site = {check_id(site): value for site, value in pairs}
-    if not pairs or len(by_site) < len(pairs):
-        raise InputError(f"{name} must hold one entry per node: a list, an array or a dict by id.")
-    return by_site
-
-
 def _spellings(y: PerNode, sites: Iterable[str]) -> dict[str, str]:
     """Each id with its accents as the caller wrote them, so that the caller can look it up."""
     given = {check_id(site): as_spelt(site) for site in y} if isinstance(y, Mapping) else {}
@@ -283,11 +267,11 @@ def _spellings(y: PerNode, sites: Iterable[str]) -> dict[str, str]:
 
 
 def _nodes(phi: PerNode, y: PerNode, noise_var: Noise, frames: bool = False) -> dict[str, NodeData]:
-    ys = _by_site(y, "y")
+    ys = by_site(y, "y")
     shared_phi = getattr(phi, "ndim", None) == 2  # dense or sparse
-    phis = dict.fromkeys(ys, phi) if shared_phi else _by_site(phi, "phi")
+    phis = dict.fromkeys(ys, phi) if shared_phi else by_site(phi, "phi")
     shared_noise = not isinstance(noise_var, Mapping) and np.ndim(noise_var) == 0  # type: ignore[arg-type]
-    noises = dict.fromkeys(ys, noise_var) if shared_noise else _by_site(noise_var, "noise_var")
+    noises = dict.fromkeys(ys, noise_var) if shared_noise else by_site(noise_var, "noise_var")
     for name, given in (("phi", phis), ("noise_var", noises)):
         if given.keys() != ys.keys():
             raise InputError(
@@ -311,16 +295,7 @@ def _problem(
     phi: PerNode, y: PerNode, noise_var: Noise, topology: Topology, frames: bool
 ) -> Problem:
     nodes = _nodes(phi, y, noise_var, frames)
-    if isinstance(topology, str) and not Path(topology).is_file():
-        return Problem(make_graph(topology, list(nodes), seed=0), nodes, {})
-    if isinstance(topology, str | os.PathLike):
-        return Problem(read_topology(Path(topology)), nodes, {})
-    try:
-        graph = nx.relabel_nodes(nx.Graph(topology), check_id)
-    except nx.NetworkXError:
-        raise InputError("The topology is not a graph. Give links, as [(0, 1), (1, 2)].") from None
-    graph.remove_edges_from(list(nx.selfloop_edges(graph)))
-    return Problem(graph, nodes, {})
+    return Problem(graph_of(topology, list(nodes)), nodes, {})
 
 
 def _solution(

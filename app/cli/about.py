@@ -14,6 +14,7 @@ _GROUPS = {
         "size": "Find by simulation how many measurements a node needs.",
     },
     "Solve a problem on this machine": {
+        "locate": "Find who talks where, from the sound of microphone arrays.",
         "generate": "Write a random problem whose answer is known.",
         "compress": "Turn a multi-channel recording into a problem.",
         "run": "Solve a problem with a process for each node and bridge.",

@@ -1,6 +1,7 @@
 """From the user's geometry and options to one listener for each array, with every check."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ _NARROWEST_ARRAY = 0.005
 _LEAST_RATE = 4000.0
 _USUAL_RATE = 16_000.0  # the step must not depend on rates, which a live node knows only of itself
 _MOST_BYTES = 2**30  # for one array's window
+_FARTHEST = 200.0  # metres; no voice carries so far
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +44,7 @@ class Search:
             raise InputError("--band needs the lowest and the highest Hz, as in 500,6000.")
         if self.height is not None and not math.isfinite(self.height):
             raise InputError(f"--height cannot be {self.height}. Give the talkers' z in metres.")
-        if self.step is not None and not 0 < self.step < math.inf:
+        if self.step is not None and not 1e-9 < self.step < math.inf:
             raise InputError(f"--step cannot be {self.step}. Give metres, or degrees for bearings.")
         if not 4 * FRAME <= self.window <= 60:
             raise InputError(f"--window cannot be {self.window}. Give {4 * FRAME:g} to 60 seconds.")
@@ -57,7 +59,9 @@ class Search:
         """For the arrays in `rates`. `geometry` has every array's microphones, as m×3 in metres."""
         for name, microphones in geometry.items():
             _check_array(name, microphones)
+            self._check_reach(name, microphones)
         grid, listeners = self._grid(geometry), {}
+        most_bytes = min(_MOST_BYTES, _memory() / (len(rates) or 1))
         for name, rate in rates.items():
             if not _LEAST_RATE <= rate < 1e7:
                 raise InputError(f"{name} has {rate:g} samples a second. Record at 8,000 or more.")
@@ -68,7 +72,7 @@ class Search:
                     f"that is at least {4 / FRAME:g} Hz wide, and below {rate / 2:g} Hz."
                 )
             listener = Listener(geometry[name], rate, band, grid, self.window, self.sources)
-            if listener.memory > _MOST_BYTES:
+            if listener.memory > most_bytes:
                 raise InputError(
                     f"A grid of {math.prod(grid.shape):,} points needs {listener.memory / 1e9:,.1f}"
                     f" GB for each array. Give a --step above {grid.step:.3g}"
@@ -76,6 +80,20 @@ class Search:
                 )
             listeners[name] = listener
         return listeners
+
+    def _check_reach(self, name: str, microphones: Array) -> None:
+        if self.area is None:
+            return
+        x, y, z = microphones.mean(axis=0)
+        across = [max(abs(own - end) for end in ends) for own, ends in
+                  ((x, self.area[:2]), (y, self.area[2:]))]  # fmt: skip
+        farthest = math.hypot(*across, 0 if self.height is None else self.height - z)
+        if farthest > _FARTHEST:
+            raise InputError(
+                f"The area reaches {farthest:,.0f} m from array {name}, which looks like "
+                "millimetres or centimetres. Give --area, --height and the microphones' places "
+                "in metres, from one origin."
+            )
 
     def _band(self, microphones: Array, rate: float) -> Band:
         return band_for(microphones, rate) if self.band is None else (self.band[0], self.band[1])
@@ -88,6 +106,14 @@ class Search:
         height = float(heights.mean()) if self.height is None else self.height
         arrays = [(each, self._band(each, _USUAL_RATE)) for each in geometry.values()]
         return Grid(area, height, self.step or step_for(arrays, area, height))
+
+
+def _memory() -> float:
+    """This machine's, in bytes, where the system tells."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return math.inf
 
 
 def _check_array(name: str, microphones: Array) -> None:

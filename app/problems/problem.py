@@ -1,13 +1,16 @@
 """A topology with each node's data, and the checks that they fit together."""
 
+import os
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import networkx as nx
 import numpy as np
 
 from cbdsbl.agents.node.machine import profile_of
+from cbdsbl.coordinator.graphs import make_graph
 from cbdsbl.coordinator.settings import Settings, check_agreement
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.ids import check_id, in_order
@@ -18,6 +21,8 @@ from cbdsbl.formats.topology.files import read_topology
 from cbdsbl.recovery.arrays import Array
 
 DEFAULT_GRAPH = "er:0.8"
+
+Topology: TypeAlias = nx.Graph | Iterable[tuple[Any, Any]] | str | os.PathLike[str]
 
 
 class Problem(NamedTuple):
@@ -36,9 +41,42 @@ def read_problem(
     return Problem(graph, nodes, truth)
 
 
+def by_site(values: Any, name: str) -> dict[str, Any]:
+    try:
+        pairs = list(values.items() if isinstance(values, Mapping) else enumerate(values))
+    except TypeError:
+        pairs = []
+    found = {check_id(site): value for site, value in pairs}
+    if not pairs or len(found) < len(pairs):
+        raise InputError(f"{name} must hold one entry per node: a list, an array or a dict by id.")
+    return found
+
+
+def graph_of(topology: Topology, sites: Sequence[str], radius: float | None = None) -> nx.Graph:
+    """From a graph, its links, a file, or the name of a shape for these sites."""
+    if isinstance(topology, str) and not Path(topology).is_file():
+        return make_graph(topology, sites, seed=0)
+    if isinstance(topology, str | os.PathLike):
+        return read_topology(Path(topology), radius)
+    try:
+        graph = nx.relabel_nodes(nx.Graph(topology), check_id)
+    except nx.NetworkXError:
+        raise InputError("The topology is not a graph. Give links, as [(0, 1), (1, 2)].") from None
+    graph.remove_edges_from(list(nx.selfloop_edges(graph)))
+    return graph
+
+
 def fit_settings(problem: Problem, settings: Settings) -> Settings:
     """Check that topology, data and settings agree. A named bridge may have no data."""
-    sites, nodes = set(problem.graph), set(problem.nodes)
+    settings = fit_sites(set(problem.graph), set(problem.nodes), settings)
+    check_agreement({site: profile_of(data) for site, data in problem.nodes.items()})
+    return settings
+
+
+def fit_sites(
+    sites: set[str], nodes: set[str], settings: Settings, data: str = "nodes/{}.npz"
+) -> Settings:
+    """Settles which sites are only bridges. `data` is how a site's file would be named."""
     named = {check_id(site) for site in settings.bridge_only}
     if both := in_order(named & nodes):
         raise InputError(
@@ -46,8 +84,7 @@ def fit_settings(problem: Problem, settings: Settings) -> Settings:
             "data, or leave it out of --bridge-only."
         )
     named |= {check_id(site) for site in settings.bridges or ()} & (sites - nodes)
-    match_sites(sites, nodes, named)
-    check_agreement({site: profile_of(data) for site, data in problem.nodes.items()})
+    match_sites(sites, nodes, named, data)
     return replace(settings, bridge_only=in_order(named))
 
 

@@ -61,7 +61,9 @@ def _refuse_file(path: Path) -> None:
     )
 
 
-def match_sites(sites: set[str], nodes: set[str], bridge_only: set[str]) -> None:
+def match_sites(
+    sites: set[str], nodes: set[str], bridge_only: set[str], data: str = "nodes/{}.npz"
+) -> None:
     """Every node needs a site, and every site a node unless it is meant to be only a bridge."""
     empty = in_order(sites - nodes - bridge_only)
     if strangers := in_order(nodes - sites):
@@ -72,8 +74,8 @@ def match_sites(sites: set[str], nodes: set[str], bridge_only: set[str]) -> None
         )
     if empty:
         raise InputError(
-            f"The topology has {listed(empty)}, with no data file (nodes/{empty[0]}.npz). Add the "
-            "data, or name sites that run only a bridge with --bridge-only."
+            f"The topology has {listed(empty)}, with no data file ({data.format(empty[0])}). Add "
+            "the data, or name sites that run only a bridge with --bridge-only."
         )
 
 

@@ -95,6 +95,19 @@ def open_recording(
         yield sources[0] if len(files) == 1 else side_by_side(files, sources)
 
 
+def open_sound(path: Path, stack: ExitStack) -> tuple[Stored, float]:
+    """A WAV or FLAC file with every channel as it is, never held in memory; and its rate."""
+    kind, open_file = _READERS.get(path.suffix.lower(), _TEXT)
+    if open_file not in (audio.open_wav, audio.open_compressed_audio):
+        raise InputError(f"{path} is not a sound file. Give a .wav or .flac file for each array.")
+    with reading(path, kind, *_FAULTS):
+        found = open_file(path, Request(Hints(), None, stack))
+    assert isinstance(found, Stored)
+    if found.length < 2 or found.times is None:
+        raise InputError(f"{path} holds no sound. Record or copy it again.")
+    return _guarded(path, kind, found, Hints()), round((found.length - 1) / found.times[-1], 6)
+
+
 def _files_in(folder: Path) -> list[Path]:
     """The files of the commonest kind, so that a README.txt beside them does no harm."""
     kinds: dict[_Reader, list[Path]] = {}

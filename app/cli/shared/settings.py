@@ -11,8 +11,7 @@ _DEFAULT = Settings()
 _Ids = list[str] | None
 
 
-def plan_settings(
-    method: Annotated[str, option("The update of γ.", "|".join(METHODS))] = DEFAULT_METHOD,
+def network_settings(
     rho: Annotated[float | None, option("ADMM's ρ.", shown="planned")] = None,
     bridges: Annotated[_Ids, option("The working bridges, as a,b.", "IDS", "planned")] = None,
     bridge_only: Annotated[_Ids, option("Sites that have no node.", "IDS")] = None,
@@ -23,7 +22,6 @@ def plan_settings(
     ] = False,
 ) -> Settings:
     return Settings(
-        method=method,
         rho=rho,
         bridges=split_names(bridges, "--bridges"),
         bridge_only=split_names(bridge_only, "--bridge-only") or (),
@@ -31,6 +29,15 @@ def plan_settings(
         masked=masked,
         allow_exposed=allow_exposed,
     )
+
+
+@grouped("network", network_settings)
+def plan_settings(
+    *,
+    method: Annotated[str, option("The update of γ.", "|".join(METHODS))] = DEFAULT_METHOD,
+    network: Settings,
+) -> Settings:
+    return replace(network, method=method)
 
 
 @grouped("planning", plan_settings)

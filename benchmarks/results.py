@@ -28,7 +28,7 @@ GROUPS = {
         "kernels", "peers", "exchange", "lockstep_speed", "track_speed", "track_latency",
         "text_speed", "scale",
     ),
-    "Faults": ("fault_schedules", "fit", "soak", "track_soak", "mixed"),
+    "Faults": ("fault_schedules", "fit", "soak", "track_soak", "mixed", "live_locating"),
     "Footprint": ("footprint", "long_files"),
 }  # fmt: skip
 NAMES = tuple(name for names in GROUPS.values() for name in names)

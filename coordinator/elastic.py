@@ -147,7 +147,9 @@ class ElasticMembership(Membership):
         return entry is not None and not entry.latest.finished and not self._is_lost(entry, now)
 
     def _is_lost(self, entry: Entry, now: float) -> bool:
-        return entry.silence(now) > patience(self._hub.settings.peer_timeout)
+        hub = self._hub
+        timeout = hub.config.peer_timeout if hub.run else hub.settings.timeouts().peer
+        return entry.silence(now) > patience(timeout)
 
     def _avoid_unreachable_bridges(self, now: float) -> None:
         """Those that are up, while they and all their nodes at other sites miss each other."""

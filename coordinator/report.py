@@ -45,6 +45,7 @@ def build_report(
         "method": machine.config.method,
         "masked": bool(machine.config.masked),
         **({"budget": machine.settings.budget} if machine.settings.budget else {}),
+        **({} if machine.config.grid is None else {"locating": True}),
         "rho": machine.config.rho,
         "tol": machine.config.tol,
         "bridges": plan.bridges,

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -32,9 +33,18 @@ _RANGES = {
 }
 
 
+class Timeouts(NamedTuple):
+    peer: float = 5.0
+    round: float = 60.0
+    frame: float = 2.0
+
+
+_SHORTEST_PERIOD = 1.0  # a quarter of it covers a sound card's buffer, and clocks 0.1 s apart
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """None stands for the method's own choice. Times are in seconds."""
+    """None stands for the method's own choice, or the usual timeout. Times are in seconds."""
 
     method: str = DEFAULT_METHOD
     max_iter: int = DEFAULT_MAX_ITER
@@ -45,9 +55,9 @@ class Settings:
     bridges: Sequence[str] | None = None
     bridge_only: Collection[str] = ()
     redundancy: int = 1
-    peer_timeout: float = 5.0
-    round_timeout: float = 60.0
-    frame_timeout: float = 2.0
+    peer_timeout: float | None = None
+    round_timeout: float | None = None
+    frame_timeout: float | None = None
     cold_start: bool = False
     masked: bool = False
     allow_exposed: bool = False
@@ -83,6 +93,15 @@ class Settings:
     def elastic(self) -> bool:
         """Whether the plan follows who is there."""
         return self.serve or self.quorum is not None
+
+    def timeouts(self, period: float | None = None) -> Timeouts:
+        """Frames that come every `period` seconds cannot wait long for a node that lags."""
+        usual = Timeouts()
+        if period is not None:
+            period = max(period, _SHORTEST_PERIOD)
+            usual = Timeouts(min(period, usual.peer), period / 4, period / 4)
+        given = self.peer_timeout, self.round_timeout, self.frame_timeout
+        return Timeouts(*(float(own or other) for own, other in zip(given, usual, strict=True)))
 
     def plan(self, graph: nx.Graph, available: Collection[str] | None = None) -> Plan:
         return make_plan(
@@ -120,15 +139,16 @@ class Settings:
         config = self.config(profiles, plan.rho / plan.rho_own)
         grid = next(iter(profiles)).grid
         usual = config.method.admm_iter if grid is None else _exchanges_for_a_mean(plan)
+        timeouts = self.timeouts(max(profile.period or 0 for profile in profiles) or None)
         return RunConfig(
             **{**asdict(config), "method": self.method},
             admm_iter=int(self.admm_iter or usual),
             rho=plan.rho,
             relaxation=plan.relaxation,
             diameter=plan.diameter,
-            peer_timeout=float(self.peer_timeout),
-            round_timeout=float(self.round_timeout),
-            frame_timeout=float(self.frame_timeout),
+            peer_timeout=timeouts.peer,
+            round_timeout=timeouts.round,
+            frame_timeout=timeouts.frame,
             cold_start=self.cold_start or None,
             masked=self.masked or None,
             tracking=self.tracking or None,

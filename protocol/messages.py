@@ -185,6 +185,7 @@ class Profile(NamedTuple):
     can_track: bool | None = None
     own_levels: bool | None = None  # it knows that model
     grid: Token | None = None  # it locates talkers, on the grid with this fingerprint
+    period: Positive | None = None  # seconds between its frames, if they follow the wall clock
 
 
 class Traffic(NamedTuple):

@@ -152,7 +152,7 @@ class Simulation:
         for name in fault.victims:
             machine = network.machines.get(name)
             if fault.kind == "slow":
-                network.job_seconds[name] = settings.round_timeout + settings.peer_timeout
+                network.job_seconds[name] = settings.timeouts().round + settings.timeouts().peer
             elif fault.kind == "kill":
                 network.kill(name)
             elif fault.kind == "stop" and machine is not None:

@@ -84,7 +84,7 @@ class Served(LiveSimulation):
             self.network.step(HUB)
 
     def _inject(self, fault: Fault) -> None:
-        slow = self._settings.round_timeout + self._settings.peer_timeout
+        slow = self._settings.timeouts().round + self._settings.timeouts().peer
         end = self.network.now + fault.seconds + (slow if fault.kind == "slow" else 0)
         self.calm_from = max(self.calm_from, end)
         super()._inject(fault)

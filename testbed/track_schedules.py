@@ -30,7 +30,7 @@ class _Timed(LiveSimulation):
     def _inject(self, fault: Fault) -> None:
         self.calm_from = max(self.calm_from, self.network.now + fault.seconds)
         if fault.kind == "slow":  # the job that has begun is slow to its end
-            self.calm_from += self._settings.round_timeout + self._settings.peer_timeout
+            self.calm_from += self._settings.timeouts().round + self._settings.timeouts().peer
         super()._inject(fault)
 
     def _count(self, sender: Name, receiver: Name, data: bytes) -> None:
@@ -69,7 +69,8 @@ def check(seed: int) -> Counter[str]:
             # Frames that came before the run began have waited for that.
             began = (answers[0].row + 1) / _RATE + answers[0].latency
             waits = [a.latency for a in answers if (a.row + 1) / _RATE > began]
-            assert max(waits, default=0) < settings.frame_timeout + 0.1, f"{site} waited too long"
+            longest = settings.timeouts().frame + 0.1
+            assert max(waits, default=0) < longest, f"{site} waited too long"
     statuses = Counter(a.estimate.status for answers in run.answers.values() for a in answers)
     if run.calm_from < _CALM_FROM and not run.failures:
         _check_recovery(run)

@@ -1,18 +1,20 @@
 """A node whose frames arrive one by one. `Node`, pipes and MQTT all reach it through this."""
 
 import asyncio
+import math
 import time
 from collections import Counter, deque
 from typing import NamedTuple, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.fit_log import FitLog
+from cbdsbl.agents.node.models import ArrayData
 from cbdsbl.agents.runtime import AgentTask, Credentials, agent_driver, node_machine
 from cbdsbl.errors import SetupError
 from cbdsbl.formats.problem.node_data import NodeData, check_y
-from cbdsbl.formats.results.fit import CAUSES
 from cbdsbl.protocol.driver import Driver
 from cbdsbl.protocol.machine import Throttle
 from cbdsbl.recovery.arrays import Array
@@ -31,15 +33,20 @@ class LiveNode(AgentTask):
     """
 
     def __init__(
-        self, who: Credentials, data: NodeData, require_masking: bool = False, causes: str = CAUSES
+        self,
+        who: Credentials,
+        data: NodeData,
+        require_masking: bool = False,
+        fit_log: FitLog | None = None,
     ) -> None:
         super().__init__(f"Node {who.site}")
-        self.data, self._who = data, who
+        self.site, self.data, self._who = who.site, data, who
         self._machine = node_machine(who, data, self, True, require_masking)
         self._waiting: deque[_Request] = deque()
         self._begun: deque[_Request] = deque()
         self._ready = asyncio.Event()  # the run has started, or never will
-        self._gaps, self._fit_log = Throttle(), FitLog(self.name, causes)
+        self.began = math.inf  # Unix time at which its first run started
+        self._gaps, self._fit_log = Throttle(), fit_log or FitLog(self.name)
 
     async def __aenter__(self) -> Self:
         task = await self.open(lambda: agent_driver(self._who, self._machine))
@@ -68,8 +75,14 @@ class LiveNode(AgentTask):
             raise self._why_closed()
         return self.driver
 
+    def use_data(self, data: NodeData) -> None:
+        """Before the first frame. It must have the profile with which the node registered."""
+        self.data = self._machine.data = data
+
     def checked(self, y: ArrayLike, source: str) -> Array:
         """Raises an InputError, which starts with `source`, if y does not suit this node."""
+        if isinstance(self.data, ArrayData):  # its own feed has checked the channels
+            return np.asarray(y)
         return check_y(
             y, len(self.data.phi), source, lambda text: self._gaps.warn(text, time.monotonic())
         )
@@ -101,6 +114,7 @@ class LiveNode(AgentTask):
         self._machine.stats.dropped_readings = dropped
 
     def start(self, run: int) -> list[Estimate]:
+        self.began = min(self.began, time.time())
         self._ready.set()
         return []
 

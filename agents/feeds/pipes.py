@@ -7,8 +7,8 @@ import os
 import select
 import stat
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import aclosing, closing, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -19,26 +19,23 @@ from cbdsbl.formats.streams.payloads import MAX_PAYLOAD_BYTES, Received
 from cbdsbl.protocol.loop import in_background
 
 _CHUNK = 2**16
+_JSON_LINES = "a file of JSON lines"
 
 
 def read_lines(source: str) -> AsyncIterator[bytes]:
     """The lines of a file, or of stdin for "-". A missing file is refused at once."""
     if source != "-":
-        with reading(source, "a file of JSON lines"):
+        with reading(source, _JSON_LINES):
             Path(source).stat()
     return _lines(source)
 
 
 async def _lines(source: str) -> AsyncIterator[bytes]:
-    with reading(source, "a file of JSON lines"):
-        # Opening a named pipe blocks until it has a writer.
-        descriptor = (
-            0 if source == "-" else await in_background(partial(os.open, source, os.O_RDONLY))
-        )
-        rest, recode = b"", None
-        stored = stat.S_ISREG(os.fstat(descriptor).st_mode)  # so no line has a time of arrival
-        with closing(_Reader(descriptor)) as reader:
-            while chunk := await reader.read():
+    rest, recode = b"", None
+    with reading(source, _JSON_LINES):
+        stored = is_regular(source)  # so no line has a time of arrival
+        async with aclosing(read_chunks(source, _JSON_LINES)) as chunks:
+            async for chunk in chunks:
                 recode = recode or _to_utf8(chunk)
                 text = rest + recode(chunk)
                 if b"\r" in text:  # some serial devices end a line with this alone
@@ -48,6 +45,22 @@ async def _lines(source: str) -> AsyncIterator[bytes]:
                 for line in lines:
                     yield Received(line, math.nan) if stored else line
         yield Received(rest, math.nan) if stored else rest
+
+
+def is_regular(source: str) -> bool:
+    """Whether this path, or stdin for "-", is a file that is stored."""
+    return stat.S_ISREG((os.fstat(0) if source == "-" else Path(source).stat()).st_mode)
+
+
+async def read_chunks(source: str, what: str) -> AsyncGenerator[bytes, None]:
+    """The bytes of a file, or of stdin for "-", as they come. `what` it should be is for errors."""
+    with reading(source, what):
+        # Opening a named pipe blocks until it has a writer.
+        flags = os.O_RDONLY | getattr(os, "O_BINARY", 0)
+        descriptor = 0 if source == "-" else await in_background(partial(os.open, source, flags))
+        with closing(_Reader(descriptor)) as reader:
+            while chunk := await reader.read():
+                yield chunk
 
 
 def _is_pipe(descriptor: int) -> bool:

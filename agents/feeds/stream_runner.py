@@ -8,12 +8,10 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any, NamedTuple
 
 from cbdsbl.agents.base import log
-from cbdsbl.agents.feeds.data_file import signal_of
+from cbdsbl.agents.feeds.lines import Lines, SignalLines
 from cbdsbl.agents.feeds.live_node import LiveNode
-from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.problem.node_data import is_raw
-from cbdsbl.formats.streams.estimates import estimate_line, parts, skipped_line
 from cbdsbl.formats.streams.payloads import Decoder, Frame, Timestamp, resembles_frame
 from cbdsbl.protocol.limits import LAST_FRAME
 from cbdsbl.protocol.machine import Throttle
@@ -37,8 +35,8 @@ class _Accepted(NamedTuple):
 class _Backlog(asyncio.Queue[_Accepted | None]):
     """Bounded in values as well as in frames, since a frame may have any number of snapshots."""
 
-    def __init__(self) -> None:
-        super().__init__(BACKLOG)
+    def __init__(self, frames: int) -> None:
+        super().__init__(frames)
         self._values = 0
 
     def full(self) -> bool:
@@ -67,6 +65,8 @@ class Source:
     """Payloads that wait to be read, as in a file or a pipe. A broker's inbox extends it."""
 
     live = False  # they come regardless, may be repeated, and are never blank
+    is_text = True  # so that a payload of only white space is no payload
+    most_waiting = BACKLOG
 
     def __init__(self, payloads: AsyncIterator[bytes]) -> None:
         self.payloads = payloads
@@ -104,11 +104,12 @@ class StreamRunner:
         decoder: Decoder,
         send: Send,
         check: Callable[[Array, Array], None] | None = None,  # given a solved frame's y and γ
+        lines: Lines | None = None,
     ) -> None:
         self._node, self._decoder, self._send = node, decoder, send
         node.count_readings_in(decoder.dropped)
         self._source, self._check = source, check
-        self._backlog = _Backlog()
+        self._backlog = _Backlog(source.most_waiting)
         self._in_order = asyncio.Lock()
         self._dropped: deque[tuple[int, Timestamp]] = deque(maxlen=_MOST_UNREPORTED)
         self._drops, self._refusals = Throttle(), Throttle()
@@ -119,7 +120,7 @@ class StreamRunner:
         self._answered = self._last_sent = -1  # frames
         self._unsettled: deque[tuple[int, int, int, int]] = deque(maxlen=_MOST_UNREPORTED)
         self._solving: int | None = None
-        self._support: list[int] = []
+        self._format = lines or SignalLines(node.data)
         self._lines: list[bytes] = []  # not sent yet
 
     async def run(self, *others: Coroutine[Any, Any, None]) -> None:
@@ -158,7 +159,7 @@ class StreamRunner:
         count = 0
         async for payload in self._source.payloads:
             count += 1
-            if payload.strip():
+            if not self._source.is_text or payload.strip():
                 async with self._in_order:
                     late = self._decoder.dropped["late"]
                     try:
@@ -263,7 +264,7 @@ class StreamRunner:
             if not self._lines:
                 turn_ends = time.monotonic() + _TURN
             while self._dropped and self._dropped[0][0] < frame.number:
-                self._lines.append(skipped_line(*self._dropped.popleft()))
+                self._lines.append(self._format.skipped(*self._dropped.popleft()))
             self._solving = frame.number
             answer = self._node.submit(frame.number, frame.y)
             if not answer.done():
@@ -272,7 +273,7 @@ class StreamRunner:
             self._solving, self._answered = None, frame.number
             if self._check:
                 self._check(frame.y, estimate.gamma)
-            self._lines.append(self._line(estimate, frame))
+            self._lines.append(self._format.answer(estimate, frame.y, frame.timestamp))
             if self._backlog.empty():
                 await self._flush()
             elif time.monotonic() > turn_ends:
@@ -287,33 +288,3 @@ class StreamRunner:
             await self._send(lines)
             self._sent, self._last_sent = self._sent + len(lines), self._answered
             self._settle()
-
-    def _line(self, estimate: Estimate, frame: _Accepted) -> bytes:
-        (support,) = estimate.support.nonzero()
-        indices = support.tolist()
-        appeared, vanished = [], []
-        if indices != self._support:
-            before, now = set(self._support), set(indices)
-            self._support, appeared, vanished = indices, sorted(now - before), sorted(before - now)
-        signal = signal_of(estimate.x, self._node.data)
-        if signal is not None and is_raw(frame.y):
-            signal = signal.real
-        fields = {
-            "frame": estimate.frame,
-            "status": estimate.status,
-            "support": indices,
-            **parts("values", estimate.x[support]),
-            "std": estimate.std[support].tolist(),
-            "nodes": estimate.nodes,
-            "appeared": appeared,
-            "vanished": vanished,
-            "events": estimate.events,
-            "converged": estimate.converged,
-            "exchanges": estimate.exchanges,
-            "error_db": estimate.error_db,
-            "fit": estimate.fit,
-            "missing": estimate.missing,
-            **({} if signal is None else parts("signal", signal)),
-            "gamma_age": estimate.gamma_age,
-        }
-        return estimate_line(fields, frame.timestamp, estimate.filled_by)

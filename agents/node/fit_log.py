@@ -1,12 +1,15 @@
 """What a streaming node logs about its fit."""
 
 import math
+from collections import deque
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.node.feed import Estimate
-from cbdsbl.formats.results.fit import CAUSES, POOR
+from cbdsbl.formats.results.fit import ARRAY_CAUSES, CAUSES, POOR
 
 _WARN_EVERY = 60.0  # seconds
+_RECENT = 30  # windows with a talker
+_LEAST_DISPUTES, _DISPUTED_SHARE = 3, 1 / 3
 
 
 class FitLog:
@@ -30,3 +33,27 @@ class FitLog:
         elif self._warned:
             self._warned = False
             log.info("%s fits again in frame %d", self._name, estimate.frame)
+
+
+class DisagreementLog(FitLog):
+    """An echo can mislead an array now and then, so it takes a share of its recent windows."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name, ARRAY_CAUSES)
+        self._recent: deque[bool] = deque(maxlen=_RECENT)
+
+    def add(self, estimate: Estimate, now: float) -> None:
+        if not len(estimate.x) or estimate.nodes < 2:
+            return
+        self._recent.append(estimate.fit == POOR)
+        poor = sum(self._recent)
+        persists = poor >= max(_LEAST_DISPUTES, _DISPUTED_SHARE * len(self._recent))
+        if persists and estimate.fit == POOR and now >= self._quiet_until:
+            self._quiet_until, self._warned = now + _WARN_EVERY, True
+            log.warning(
+                "%s keeps disagreeing with the others, in %d of the last %d windows with a "
+                "talker. %s", self._name, poor, len(self._recent), self._causes,
+            )  # fmt: skip
+        elif self._warned and not poor:
+            self._warned = False
+            log.info("%s agrees with the others again", self._name)

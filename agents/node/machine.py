@@ -12,7 +12,7 @@ from cbdsbl.agents.node.feed import Estimate, Feed
 from cbdsbl.agents.node.lockstep import Lockstep
 from cbdsbl.agents.node.masked_plan import insist_on_masking, set_up_masking
 from cbdsbl.agents.node.mode import Mode
-from cbdsbl.agents.node.models import grid_of
+from cbdsbl.agents.node.models import grid_of, period_of
 from cbdsbl.agents.node.stats import Stats
 from cbdsbl.agents.node.track import Track
 from cbdsbl.errors import MalformedError, counted
@@ -44,7 +44,9 @@ _HURRIED_REPORT = 0.7  # seconds that a node which was told to stop spends on re
 def profile_of(data: NodeData, private: bool = False) -> Profile:
     m, n = data.phi.shape
     shape = n, m, data.frame_count, data.noise_var is not None, private
-    return Profile(*shape, noise_model=NOISE_MODEL, own_levels=True, grid=grid_of(data))
+    return Profile(
+        *shape, noise_model=NOISE_MODEL, own_levels=True, grid=grid_of(data), period=period_of(data)
+    )
 
 
 class NodeMachine(Agent):
@@ -187,8 +189,8 @@ class NodeMachine(Agent):
         return state | self.mode.state(now)
 
     def _restore(self, state: Mapping[str, Array], plan: Assignment, downtime: float) -> bool:
-        if plan.run_config.n != self.profile.n:
-            log.warning("%s starts afresh: its saved state is for another n", self.name)
+        if (plan.run_config.n, plan.run_config.grid) != (self.profile.n, self.profile.grid):
+            log.warning("%s starts afresh: its saved state is for another n or grid", self.name)
             return False
         if self.data.frame_count is None:  # a file's counts come from its saved result
             progress = Progress(*json.loads(state["counts"].item()))

@@ -20,15 +20,20 @@ class ArrayData(NodeData):
     """A microphone array. A frame is a window of m×samples, and phi only gives m and n."""
 
     listener: Listener = field(kw_only=True)
+    live: bool = field(default=False, kw_only=True)  # its windows follow the wall clock
 
     @staticmethod
-    def of(listener: Listener) -> "ArrayData":
+    def of(listener: Listener, live: bool = False) -> "ArrayData":
         shape = len(listener.microphones), len(listener.grid.cells)
-        return ArrayData(np.broadcast_to(0.0, shape), listener=listener)
+        return ArrayData(np.broadcast_to(0.0, shape), listener=listener, live=live)
 
 
 def grid_of(data: NodeData) -> int | None:
     return data.listener.fingerprint if isinstance(data, ArrayData) else None
+
+
+def period_of(data: NodeData) -> float | None:
+    return data.listener.window if isinstance(data, ArrayData) and data.live else None
 
 
 def model_for(

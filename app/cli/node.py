@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 from cbdsbl.agents.runtime import Credentials, solve_file
+from cbdsbl.cli.shared.listening import Listening, listen, listening_options
+from cbdsbl.cli.shared.locating import Locating, locating_options
 from cbdsbl.cli.shared.options import Out, flag, grouped, option
 from cbdsbl.cli.shared.payload import MakeDecoder, MakeRawDecoder, payload_options
 from cbdsbl.cli.shared.service import joining, serve
@@ -15,11 +17,15 @@ from cbdsbl.formats.streams.payloads import WholeFrames
 
 @grouped("who", joining)
 @grouped("streams", stream_options)
+@grouped("listening", listening_options)
+@grouped("locating", locating_options)
 @grouped("make_decoder", payload_options)
 def node(
     who: Credentials,
     streams: Streams | None,
     make_decoder: MakeDecoder | None,
+    locating: Locating | None,
+    listening: Listening,
     data: Annotated[Path | None, option("This node's phi, and y or frames.", "FILE")] = None,
     samples: Annotated[int | None, option("With --raw: samples in a window.", "N")] = None,
     basis: Annotated[str | None, option("With --raw: dct or dft.", "NAME", "dct")] = None,
@@ -32,7 +38,15 @@ def node(
     ] = False,
 ) -> None:
     """Run one sensor's node, on a file or on a stream. It only dials out."""
-    if isinstance(make_decoder, MakeRawDecoder):
+    if locating is not None:
+        if streams is None or make_decoder or any(x is not None for x in (data, samples, basis)):
+            raise InputError(
+                "--geometry reads sound. Give --input, and no --data, --raw or --payload options."
+            )
+        serve(listen(who, locating, listening, streams, require_masking))
+    elif listening != Listening():
+        raise InputError("--rate, --format and --map are for sound. Add --geometry.")
+    elif isinstance(make_decoder, MakeRawDecoder):
         if data is not None or streams is None:
             raise InputError("--raw reads a stream, and no data file. Give --input, and no --data.")
         own = raw_data(samples, basis or "dct")

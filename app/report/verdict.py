@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from cbdsbl.errors import counted, listed, printable
 from cbdsbl.formats.results.files import UNSOLVED
-from cbdsbl.formats.results.fit import POOR
+from cbdsbl.formats.results.fit import ARRAY_CAUSES, POOR
 
 Account = Mapping[str, Any]  # a report, or one node's entry in it
 Tone = Literal["good", "unknown", "warn", "failed"]
@@ -33,6 +33,8 @@ def judge(report: Account) -> Verdict:
         return Verdict("Failed", "failed", ["No frame was solved.", *faults])
     if all(node["status"] in WITHOUT_RESULT for node in nodes.values()):
         return Verdict("Failed", "failed", ["No node delivered its result.", *faults])
+    if report.get("locating"):
+        return _of_arrays(report, faults)
     error, wrong = error_of(report), [site for site in nodes if has_failed(nodes[site])]
     judged = sum(error_of(node) is not None for node in nodes.values())
     if error is not None and (error > FAILED_DB or 2 * len(wrong) > judged):
@@ -54,6 +56,15 @@ def judge(report: Account) -> Verdict:
     if headline != "Complete":
         return Verdict(headline, "warn", reasons)
     return Verdict(headline, "unknown" if error is None else "good", reasons)
+
+
+def _of_arrays(report: Account, faults: list[str]) -> Verdict:
+    """An array's error says only how far it disagrees, and not how far off the talkers are."""
+    nodes, headline = report["nodes"], "Complete" if report["status"] == "complete" else "Degraded"
+    if poor := [site for site in nodes if nodes[site].get("fit") == POOR]:
+        where = f"Most windows disagree with the others' at {_which(poor, len(nodes))}."
+        return Verdict(f"{headline}, poor fit", "warn", [f"{where} {ARRAY_CAUSES}", *faults])
+    return Verdict(headline, "warn" if faults else "good", faults)
 
 
 def error_of(account: Account) -> float | None:

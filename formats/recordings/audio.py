@@ -11,29 +11,36 @@ from cbdsbl.formats.recordings.stored import Request, Stored, full_scale
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size
 
-_PCM, _FLOAT, _A_LAW, _MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
-_WIDTHS = {_PCM: range(1, 9), _FLOAT: (4, 8), _A_LAW: (1,), _MU_LAW: (1,)}  # in bytes
+PCM, FLOAT, A_LAW, MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
+_WIDTHS = {PCM: range(1, 9), FLOAT: (4, 8), A_LAW: (1,), MU_LAW: (1,)}  # in bytes
+WAV_OPENINGS = b"RIFF", b"RIFX", b"RF64", b"BW64"
 _TAGS = (b"LIST", b"id3 ", b"ID3", b"TAG", b"cue ", b"bext", b"iXML", b"JUNK")
 
 
-class _Format(NamedTuple):
+class SampleFormat(NamedTuple):
     order: str
     code: int
     channels: int
     rate: int
     block: int  # bytes in one sample of all channels
+    unused: int = 0  # bits above a sample, as in arecord's S24_LE
+
+
+def is_decodable(form: SampleFormat) -> bool:
+    width, rest = divmod(form.block, form.channels)
+    return not rest and width in _WIDTHS.get(form.code, ())
 
 
 def open_wav(path: Path, request: Request) -> Stored:
     file, size = request.stack.enter_context(path.open("rb")), path.stat().st_size
-    form, declared = _find_samples(file)
+    form, declared = find_samples(file)
     if form.code not in _WIDTHS:
         return open_compressed_audio(path, request)
-    if form.block % form.channels or form.block // form.channels not in _WIDTHS[form.code]:
+    if not is_decodable(form):
         raise ValueError(f"it gives {form.block} bytes to {form.channels} channels")
     first, notes = file.tell(), [f"Sampled at {form.rate} Hz; full scale is 1."]
-    length, held = declared // form.block, (size - first) // form.block
-    if held < length or (held > length and not _chunk_follows(file, declared, size, form.order)):
+    length, held = declared // form.block, _samples_held(file, form, declared, size)
+    if held != length:
         notes.append(
             f"The file is {'shorter' if held < length else 'longer'} than its header says, so it "
             f"was cut or not closed. Read the {held:,} samples that it holds, not {length:,}."
@@ -42,11 +49,23 @@ def open_wav(path: Path, request: Request) -> Stored:
 
     def read(start: int, stop: int) -> Array:
         file.seek(first + start * form.block)
-        values = _decode(file.read((stop - start) * form.block), form)
+        values = decode(file.read((stop - start) * form.block), form)
         return values.reshape(stop - start, form.channels)
 
     times = at_rate(form.rate, length)
-    return Stored(None, length, form.channels, read, notes, times, gapless=form.code != _FLOAT)
+    return Stored(None, length, form.channels, read, notes, times, gapless=form.code != FLOAT)
+
+
+def stored_bytes(path: Path) -> int:
+    """Of the samples in a WAV file, whatever its header says."""
+    with path.open("rb") as file:
+        form, declared = find_samples(file)
+        return form.block * _samples_held(file, form, declared, path.stat().st_size)
+
+
+def _samples_held(file: IO[bytes], form: SampleFormat, declared: int, size: int) -> int:
+    length, held = declared // form.block, (size - file.tell()) // form.block
+    return length if held > length and _chunk_follows(file, declared, size, form.order) else held
 
 
 def open_compressed_audio(path: Path, request: Request) -> Stored:
@@ -74,10 +93,10 @@ def open_compressed_audio(path: Path, request: Request) -> Stored:
     return Stored(None, file.frames, file.channels, read, notes, times, gapless=True)
 
 
-def _find_samples(file: IO[bytes]) -> tuple[_Format, int]:
+def find_samples(file: IO[bytes]) -> tuple[SampleFormat, int]:
     """Leaves the file at its first sample. Gives the bytes of samples that it declares."""
     opening = file.read(12)
-    if opening[:4] not in (b"RIFF", b"RIFX", b"RF64", b"BW64") or opening[8:] != b"WAVE":
+    if opening[:4] not in WAV_OPENINGS or opening[8:] != b"WAVE":
         raise ValueError("it has no RIFF header")
     order, form, long_size = ">" if opening[:4] == b"RIFX" else "<", None, None
     while len(tag := file.read(8)) == 8:
@@ -91,7 +110,7 @@ def _find_samples(file: IO[bytes]) -> tuple[_Format, int]:
             code, channels, rate, _, block = struct.unpack_from(f"{order}HHIIH", body)
             if code == _EXTENSIBLE:
                 code = struct.unpack_from(f"{order}I", body, 24)[0]
-            form = _Format(order, code, channels, rate, block)
+            form = SampleFormat(order, code, channels, rate, block)
         file.seek(start + size + size % 2)
     raise ValueError("it ends before its samples")
 
@@ -117,9 +136,9 @@ def _has_length(file: IO[bytes], length: int, size: int) -> bool:
     return 0 <= size - end <= 1 or file.read(4).rstrip().replace(b"_", b"").isalnum()
 
 
-def _decode(data: bytes, form: _Format) -> Array:
+def decode(data: bytes, form: SampleFormat) -> Array:
     width, octets = form.block // form.channels, np.frombuffer(data, np.uint8)
-    if form.code in (_A_LAW, _MU_LAW):
+    if form.code in (A_LAW, MU_LAW):
         return _g711(form.code)[octets]
     if width not in (1, 2, 4, 8):  # padded with zeros below the least significant byte
         size = 4 if width == 3 else 8
@@ -127,16 +146,18 @@ def _decode(data: bytes, form: _Format) -> Array:
         filled = slice(size - width, size) if form.order == "<" else slice(width)
         wide[:, filled] = octets.reshape(-1, width)
         return full_scale(wide.view(f"{form.order}i{size}"))
-    kind = "f" if form.code == _FLOAT else "u" if width == 1 else "i"
+    if form.unused:
+        return full_scale(octets.view(f"{form.order}i{width}") << form.unused)
+    kind = "f" if form.code == FLOAT else "u" if width == 1 else "i"
     return full_scale(octets.view(f"{form.order}{kind}{width}"))
 
 
 def _g711(code: int) -> Array:
     """The value of each of the 256 codes of ITU-T G.711."""
     octets = np.arange(256)
-    bits = octets ^ (0xFF if code == _MU_LAW else 0x55)
+    bits = octets ^ (0xFF if code == MU_LAW else 0x55)
     exponent, mantissa = bits >> 4 & 7, bits & 15
-    if code == _MU_LAW:
+    if code == MU_LAW:
         size = ((8 * mantissa + 132) << exponent) - 132
     else:
         size = np.where(exponent, (8 * mantissa + 132) << exponent, 16 * mantissa + 8)

@@ -18,6 +18,10 @@ RAW_CAUSES = (
     "Likely causes: the window has too few readings; the signal is not sparse in this basis; the "
     "readings' times are wrong."
 )
+ARRAY_CAUSES = (
+    "Likely causes: it was turned or moved; its channels are not in the geometry's order; its rate "
+    "or its clock is wrong; it is close to a noise that the others do not hear."
+)
 
 
 @dataclass

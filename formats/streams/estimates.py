@@ -9,16 +9,19 @@ from cbdsbl.formats.storage import Array
 from cbdsbl.formats.streams.payloads import Timestamp
 
 
-def estimate_line(
-    fields: dict[str, Any], timestamp: Timestamp, filled_by: str | None = None
-) -> bytes:
+def spaced_line(fields: dict[str, Any]) -> bytes:
     """NaN becomes null. No text among the `fields` may hold a comma or a colon."""
     compact = orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
     # Scripts that search the lines as text expect json.dumps' spacing.
-    spaced = compact.replace(b",", b", ").replace(b":", b": ")
+    return compact.replace(b",", b", ").replace(b":", b": ")
+
+
+def estimate_line(
+    fields: dict[str, Any], timestamp: Timestamp, filled_by: str | None = None
+) -> bytes:
     stamp = b"null" if timestamp is None else json.dumps(timestamp).encode()
     last = b"" if filled_by is None else b', "filled_by": "%s"' % filled_by.encode()
-    return b'%s, "timestamp": %s%s}' % (spaced[:-1], stamp, last)
+    return b'%s, "timestamp": %s%s}' % (spaced_line(fields)[:-1], stamp, last)
 
 
 def skipped_line(frame: int, timestamp: Timestamp) -> bytes:

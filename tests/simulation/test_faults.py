@@ -31,7 +31,7 @@ def test_a_lost_node_leaves_the_survivors_answer(method):
 def test_a_node_that_computes_for_long_stays_in():
     scene = Scene(frames=2, nodes=4)
     simulation = scene.simulation()
-    simulation.network.job_seconds["node", scene.plain] = 2 * scene.settings.peer_timeout
+    simulation.network.job_seconds["node", scene.plain] = 2 * scene.settings.timeouts().peer
     assert simulation.run().report["status"] == "complete"
 
 

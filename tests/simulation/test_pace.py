@@ -21,11 +21,11 @@ def test_a_backlog_holds_the_others_up_for_one_frame_timeout(graph, nodes, maske
     began = run.network.now
     for site in run.streams:
         run.feed(site, range(backlog, backlog + 5))
-    run.pass_time(settings.frame_timeout + 1)
+    run.pass_time(settings.timeouts().frame + 1)
     assert len(run.streams[late].answers) < backlog / 2
     for site in others:
         times = [time - began for time, _ in run.streams[site].answers.values()]
-        assert len(times) == 5 and times[0] > settings.frame_timeout
+        assert len(times) == 5 and times[0] > settings.timeouts().frame
 
     run.network.job_seconds.clear()
     run.pass_time(5)

@@ -41,19 +41,27 @@ Radius = Annotated[float | None, option("The topology holds positions: link thos
 def grouped(
     name: str, build: Callable[..., object]
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Give a command the options of `build`, and pass it what they build as `name`."""
+    """Give a command the options of `build`, and pass it what they build as `name`.
+
+    An option that the command has already goes to it only if the group builds None.
+    """
     shared = inspect.signature(build).parameters
 
     def decorate(command: Callable[..., T]) -> Callable[..., T]:
+        declared = inspect.signature(command).parameters
+        common = [key for key in shared if key in declared and key != name]
+
         @wraps(command)
         def with_group(**given: Any) -> T:
-            built = build(**{key: given.pop(key) for key in shared})
+            built = build(**(taken := {key: given.pop(key) for key in shared}))
+            given |= {key: taken[key] if built is None else declared[key].default for key in common}
             return command(**given, **{name: built})
 
         parameters = [
             each.replace(kind=each.KEYWORD_ONLY)
-            for own in inspect.signature(command).parameters.values()
+            for own in declared.values()
             for each in (shared.values() if own.name == name else [own])
+            if each is own or each.name not in common
         ]
         with_group.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         with_group.__annotations__ = {each.name: each.annotation for each in parameters}

@@ -39,6 +39,9 @@ def summarise(report: Mapping[str, Any], out: Path) -> None:
     print(f"{verdict.headline}: {', '.join(facts)}.")
     for reason in verdict.reasons:
         print(f"  {reason}")
+    if report.get("locating"):  # the verdict has said all that an array's fit means
+        print(f"The report is in {out}.")
+        return
     if "fit" in report:
         print(f"Fit {report['fit']}, estimated error {report['error_db']:.1f} dB.")
     if report.get("nmse_db") is not None:

@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Annotated
 
 from cbdsbl.cli.shared.options import flag, grouped, option, split_names
-from cbdsbl.coordinator.settings import MODES, Settings
+from cbdsbl.coordinator.settings import MODES, Settings, Timeouts
 from cbdsbl.recovery.methods import DEFAULT_METHOD, METHODS
 
 _DEFAULT = Settings()
+_PEER, _ROUND, _FRAME = (f"{usual:g}, or by a live array's window" for usual in Timeouts())
 _Ids = list[str] | None
 
 
@@ -57,14 +58,15 @@ def run_settings(
     admm_iter: Annotated[int | None, option("Exchanges per iteration.", shown="by method")] = None,
     precondition: Annotated[bool, option("Bring the nodes to one scale.")] = True,
     peer_timeout: Annotated[
-        float, option("Seconds of silence after which a peer is lost.")
-    ] = _DEFAULT.peer_timeout,
+        float | None, option("Seconds of silence after which a peer is lost.", shown=_PEER)
+    ] = None,
     round_timeout: Annotated[
-        float, option("Seconds that a node may compute for one exchange.")
-    ] = _DEFAULT.round_timeout,
+        float | None, option("Seconds that a node may compute for one exchange.", shown=_ROUND)
+    ] = None,
     frame_timeout: Annotated[
-        float, option("Seconds to wait for a node's frame; in track mode, for a fresh γ.")
-    ] = _DEFAULT.frame_timeout,
+        float | None,
+        option("Seconds to wait for a node's frame; in track mode, for a fresh γ.", shown=_FRAME),
+    ] = None,
     cold_start: Annotated[
         bool, flag("--cold-start", "Never start a frame from the last one's γ.")
     ] = False,

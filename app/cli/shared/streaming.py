@@ -1,15 +1,18 @@
 """The options of `cbdsbl node` for a stream, and how they are wired together."""
 
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 
+from cbdsbl.agents.feeds.lines import Lines
 from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.feeds.pipes import line_writer, read_lines
 from cbdsbl.agents.feeds.row_shift import RowShift
 from cbdsbl.agents.feeds.stream_runner import Source, StreamRunner
+from cbdsbl.agents.node.fit_log import FitLog
 from cbdsbl.agents.runtime import Credentials
 from cbdsbl.cli.shared.options import option
 from cbdsbl.errors import InputError
@@ -20,6 +23,7 @@ from cbdsbl.formats.streams.advice import Advising
 from cbdsbl.formats.streams.payloads import Decoder
 from cbdsbl.formats.streams.raw_windows import RawWindows
 from cbdsbl.formats.streams.windows import Windows
+from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import synthesise
 
 # The plan prunes by the m that a node registers, and too high a guess would prune too much.
@@ -58,10 +62,26 @@ async def solve_stream(
     who: Credentials, data: NodeData, streams: Streams, decoder: Decoder, require_masking: bool
 ) -> None:
     causes = RAW_CAUSES if isinstance(decoder, RawWindows) else CAUSES
-    node = LiveNode(who, data, require_masking, causes)
+    node = LiveNode(who, data, require_masking, FitLog(f"Node {who.site}", causes))
     if isinstance(decoder, Windows) and data.basis:
         # Loading the transform at the first frame would hold up the stamps of arriving readings.
         synthesise(np.zeros(data.phi.shape[1]), data.basis)
+    advising = Advising(decoder)
+    check = RowShift(data.phi).check if type(decoder) is Windows else None
+    await run_stream(who, node, streams, advising, check=check)
+    advising.conclude()
+
+
+async def run_stream(
+    who: Credentials,
+    node: LiveNode,
+    streams: Streams,
+    decoder: Decoder,
+    *,
+    source: Source | None = None,  # by default, lines or a broker's messages
+    lines: Lines | None = None,
+    check: Callable[[Array, Array], None] | None = None,
+) -> None:
     from_url, to_url = (end if "://" in end else None for end in (streams.source, streams.target))
     mqtt = inbox = outbox = None
     if from_url or to_url:
@@ -70,13 +90,10 @@ async def solve_stream(
         mqtt = Mqtt(who.site, from_url, to_url)
         inbox, outbox = mqtt.inbox, mqtt.outbox
     async with AsyncExitStack() as stack:
-        source = inbox or Source(read_lines(streams.source))
+        source = source or inbox or Source(read_lines(streams.source))
         send = stack.enter_context(line_writer(streams.target)) if outbox is None else outbox.put
         if mqtt:  # first, so that a node with a wrong password never joins
             await stack.enter_async_context(mqtt.connected(who.wait, who.state, streams.target))
         await stack.enter_async_context(node)
-        advising = Advising(decoder)
-        check = RowShift(data.phi).check if type(decoder) is Windows else None
-        runner = StreamRunner(node, source, advising, send, check)
+        runner = StreamRunner(node, source, decoder, send, check, lines)
         await runner.run(*([mqtt.failure()] if mqtt else []))
-    advising.conclude()

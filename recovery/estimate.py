@@ -125,13 +125,25 @@ def _estimate(learner: Learner, reading: _Reading, fit: OwnFit, doubted: Mask) -
     # γ is a mean over the sensors, so one that supplies most of an index has it to itself.
     voices = min(learner.nodes, 1 + constants.MOST_RISE)
     most = shared * learner.gain * learner.kept_gamma * voices * constants.OWN_SHARE
-    return estimate(sensor, fit, learner.kept_gamma, most * (voices > 1), learner.config)
+    # With k indices in use, the odds of another are k times those that chose the support.
+    odds = reading.presence * total(shared)
+    missed = odds / (odds + 1 - reading.presence + 1e-300) * (fit.prior == 0) * ~sensor.silent
+    missed = missed * learner.gain * learner.kept_gamma * sensor.resolved
+    return estimate(sensor, fit, learner.kept_gamma, most * (voices > 1), learner.config, missed)
 
 
 def estimate(
-    sensor: Sensor, fit: OwnFit, gamma: Array, others: Array, config: SolverConfig
+    sensor: Sensor,
+    fit: OwnFit,
+    gamma: Array,
+    others: Array,
+    config: SolverConfig,
+    missed: Array | float = 0.0,
 ) -> Recovered:
-    """The posterior under `fit`, and its verdict. `standing` says what `others` is."""
+    """The posterior under `fit`, and its verdict. `standing` says what `others` is.
+
+    `missed` is the power that x is expected to have where `fit` leaves it out.
+    """
     used, phi, variances = gather(sensor, fit.prior * ~sensor.silent)
     x = np.zeros((*fit.prior.shape, sensor.samples.shape[-1]), sensor.y.dtype)
     variance = np.zeros(fit.prior.shape)
@@ -144,7 +156,7 @@ def estimate(
         unexplained = unexplained * ~(quiet & is_white(sensor))
     doubt = unexplained / total(sensor.column_energy + 1e-300) * (sensor.column_energy > 0)
     error_db, poor = judge(
-        energy_of(variance, sensor.x_unit),
+        energy_of(variance + missed, sensor.x_unit),
         energy_of(powers, sensor.x_unit),
         unexplained=energy_of(doubt, sensor.x_unit),
         approximate=fit.has_tail,

@@ -1,5 +1,6 @@
 """A made-up room with made-up voices, for trying out locating with nothing to download."""
 
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -59,3 +60,29 @@ def voice(rng: np.random.Generator, seconds: float, rate: float) -> Array:
         syllables += [syllable * np.sin(np.pi * time), np.zeros(round(rng.uniform(0, 0.1) * rate))]
     sound = np.concatenate(syllables)[:length]
     return sound / sound.std()
+
+
+RATE, HEIGHT, AREA = 16_000, 1.3, (1.0, 5.0, 1.0, 4.0)
+BOARDS = {
+    "a": board(2.5, 0.5, 10),
+    "b": board(5.5, 2.2, 40),
+    "c": board(3.4, 4.5, 75),
+    "d": board(0.5, 2.8, 20),
+}
+PLACES = (1.8, 1.7), (4.3, 3.2), (4.1, 1.4)
+
+
+def record(
+    rng: np.random.Generator,
+    places: Sequence[tuple[float, float]],
+    seconds: float = 1.0,
+    boards: Mapping[str, Array] = BOARDS,
+    rate: int = RATE,
+) -> dict[str, Array]:
+    """Samples × channels for each board, within ±1, with noise about 30 dB under a talker."""
+    voices = [(voice(rng, seconds, rate), np.array([*place, HEIGHT])) for place in places]
+    sounds = {}
+    for name, microphones in boards.items():
+        noise = 0.02 * rng.standard_normal((round(seconds * rate), len(microphones)))
+        sounds[name] = 0.02 * sum((Room().hear(*each, microphones, rate) for each in voices), noise)
+    return sounds

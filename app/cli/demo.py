@@ -20,9 +20,16 @@ def demo(
     frames: Annotated[
         int | None, option("Stop --live after so many.", "N", "never, on a terminal", min=1)
     ] = None,
+    locate: Annotated[bool, flag("--locate", "Find made-up talkers in a room.")] = False,
 ) -> None:
-    """Watch radios find the occupied channels together."""
-    if live:
+    """Watch radios find the occupied channels together, or microphones find talkers."""
+    if locate:
+        if live or frames is not None:
+            raise InputError("--live and --frames are for the radios. Leave them out of --locate.")
+        from cbdsbl.locating.demo import show_locating
+
+        show_locating(seed)
+    elif live:
         from cbdsbl.live_demo.display import watch
 
         serve(watch(seed, frames))

@@ -7,9 +7,11 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+
+import networkx as nx
 
 from cbdsbl.coordinator.report import Report
 from cbdsbl.coordinator.runtime import Coordinator
@@ -19,9 +21,10 @@ from cbdsbl.formats.problem.folder import node_paths
 from cbdsbl.problems.problem import fit_settings, read_problem
 from cbdsbl.protocol.keys import Security
 from cbdsbl.protocol.messages import Overview
-from cbdsbl.recovery.arrays import ONE_THREAD
+from cbdsbl.recovery.arrays import ONE_THREAD, Array
 
 _ANY_PORT = "tcp://127.0.0.1:*"
+_SUMMARISED = "--max-iter", "has a poor fit", "keeps disagreeing"  # said once, at the end
 _GRACE = 3.0  # seconds from being asked to stop to being killed
 
 
@@ -91,17 +94,33 @@ async def run_folder(
     finally:
         log.removeFilter(only_errors)
     settings = fit_settings(problem, settings)
-    wait = 30.0 + 2 * len(problem.graph)
-    server = Coordinator(problem.graph, settings, _ANY_PORT, out, Security(), wait, complete=True)
+    files = node_paths(folder).items()
+    nodes = {site: [f"--data={path}", f"--out={out}"] for site, path in files}
+    stopping = f"Stopping. The nodes save their finished frames in {out}."
+    truth = problem.truth, folder / "truth"
+    return await run_agents(problem.graph, settings, nodes, out, show, stopping, *truth)
+
+
+async def run_agents(
+    graph: nx.Graph,
+    settings: Settings,
+    nodes: Mapping[str, Sequence[str]],
+    out: Path,
+    show: Callable[[Overview], None],
+    stopping: str = "Stopping the agents.",
+    truth: Mapping[str, Array] | None = None,
+    truth_folder: Path | None = None,
+) -> Report:
+    """`nodes` has each one's own options, and `stopping` is logged if the run is cut short."""
+    wait = 30.0 + 2 * len(graph)
+    server = Coordinator(graph, settings, _ANY_PORT, out, Security(), wait, complete=True)
     processes = Processes()
-    running = asyncio.create_task(server.run(problem.truth, folder / "truth"))
+    running = asyncio.create_task(server.run(truth or {}, truth_folder))
     try:
         common = f"--coordinator={server.address}", f"--wait={wait}"
         agents = [("bridge", site, f"--bind={_ANY_PORT}") for site in server.machine.plan.members]
         masking = ["--require-masking"] if settings.masked and not settings.allow_exposed else []
-        files = node_paths(folder).items()
-        nodes = [("node", site, f"--data={path}", f"--out={out}", *masking) for site, path in files]
-        for agent in [*agents, *nodes]:
+        for agent in [*agents, *(("node", site, *own, *masking) for site, own in nodes.items())]:
             await asyncio.sleep(0)
             processes.start(*agent, *common)
         while not running.done():
@@ -115,7 +134,7 @@ async def run_folder(
         try:
             if not running.done():
                 if server.machine.run:
-                    log.warning("Stopping. The nodes save their finished frames in %s.", out)
+                    log.warning("%s", stopping)
                     log.addFilter(only_errors)  # every agent is about to miss the others
                 running.cancel()
                 await asyncio.wait([running])
@@ -131,7 +150,7 @@ def only_errors(record: logging.LogRecord) -> bool:
 def _forward_logs(descriptor: int) -> None:
     with os.fdopen(descriptor, errors="replace") as lines:
         for line in lines:
-            if "--max-iter" in line or "has a poor fit" in line:  # the summary says it once for all
+            if any(words in line for words in _SUMMARISED):
                 continue
             level = logging.ERROR if line.startswith("error: ") else logging.WARNING
             log.log(level, "%s", line.rstrip().removeprefix("warning: ").removeprefix("error: "))

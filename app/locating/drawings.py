@@ -75,7 +75,7 @@ def room(found: Located, places: list[Place]) -> str:
 def compass(found: Located, places: list[Place]) -> str:
     """The evidence by bearing. Outside it, each source lies further out the later it spoke."""
     inner, outer, rim = 185.0, 195.0, 250.0
-    middle = np.array([_WIDTH / 2, rim + 60])
+    middle = np.array([_WIDTH / 2, rim + 66])
 
     def screen(degrees: Array | float, radius: Array | float) -> Array:
         angle = np.radians(degrees)
@@ -86,7 +86,7 @@ def compass(found: Located, places: list[Place]) -> str:
         for radius, fill in ((rim + 6, "#f3f5f8"), (inner + 4, "#fff"))
     ]
     for degrees in range(0, 360, 30):
-        spoke, label = screen(degrees, rim + 6), screen(degrees, rim + 46)
+        spoke, label = screen(degrees, rim + 6), screen(degrees, rim + 54)
         parts.append(_line(middle[0], middle[1], spoke[0], spoke[1], stroke=PALE))
         parts.append(_text(label[0], label[1], f"{degrees}°"))
     levels = _pooled(found.map, 720)
@@ -135,9 +135,9 @@ def _layout(found: Located) -> str:
     """The microphones from above, in a corner, with the compass's axes."""
     plans = {name: each[:, :2] for name, each in found.geometry.items()}
     every = np.vstack(list(plans.values()))
-    across, middle = max(np.ptp(every, axis=0).max(), 1e-3), np.array([75, 75])
+    across, middle = max(np.ptp(every, axis=0).max(), 1e-3), np.array([85, 75])
     centre = (every.min(axis=0) + every.max(axis=0)) / 2
-    parts = [_text(75, 160, f"Arrays, {across:.2g} m across")]
+    parts = [_text(85, 155, f"{across:.2g} m across")]
     for name, plan in plans.items():
         points = middle + (plan - centre) * [1, -1] * 80 / across
         parts.append(_array(name, points, middle, name in found.disagreeing))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from cbdsbl.agents.feeds.channels import ChannelCheck
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.results.fit import POOR
+from cbdsbl.locating.processes import Cluster
 from cbdsbl.locating.setup import Search
 from cbdsbl.locating.simulated import Answers, locate_in_simulator
 from cbdsbl.locating.sounds import Sound, check_lengths, fit_geometry
@@ -44,7 +45,13 @@ class Job:
             show(tally.done, tally.total)
 
         show(0, tally.total)
-        self._simulate(add)
+        if processes:
+            geometry = {name: each.microphones for name, each in self._listeners.items()}
+            cluster = Cluster(self._sounds, geometry, self._search, add)
+            tally.faults = cluster.faults
+            tally.bytes = cluster.run(self._graph, self._settings)
+        else:
+            self._simulate(add)
 
     def _simulate(self, add: Callable[[int, Mapping[str, Answer]], None]) -> None:
         def deliver(estimates: Answers) -> None:

@@ -1,8 +1,10 @@
 """Where the microphones are: a table with the columns array, x, y and z."""
 
 import csv
+import io
 import math
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import composed
 from cbdsbl.formats.limits import MAX_TOPOLOGY_BYTES
-from cbdsbl.formats.storage import Array, reading
+from cbdsbl.formats.storage import Array, reading, write_atomically
 from cbdsbl.formats.text.cells import lone_number
 from cbdsbl.formats.text.plain_text import read_text
 from cbdsbl.formats.text.rows import COMMENT, Row, find_separator, split_lines, split_rows
@@ -42,6 +44,13 @@ def read_geometry(path: Path) -> dict[str, Array]:
     if not arrays:
         raise InputError(f"{path} lists no microphones. Give a row for each, in channel order.")
     return {name: np.array(places) for name, places in arrays.items()}
+
+
+def write_geometry(path: Path, geometry: Mapping[str, Array]) -> None:
+    text = io.StringIO()
+    rows = [[name, *place] for name, places in geometry.items() for place in places.tolist()]
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([_COLUMNS, *rows])
+    write_atomically(path, text.getvalue().encode())
 
 
 def _table(text: str, path: Path) -> tuple[Row, list[Row]]:

@@ -41,12 +41,12 @@ def room(found: Located, places: list[Place]) -> str:
 
     (x0, y1), (x1, y0) = screen(corners)
     # A grid point is the middle of its pixel, so the outer halves are cut off.
-    columns, rows = (pixels := _pooled(found.map)).shape
+    columns, rows = (pixels := _pooled(_evidence(found))).shape
     parts = [
         _tag("rect", x=left, y=top, width=width, height=height, fill="#f3f5f8"),
         _tag(
             "svg",
-            _tag("image", width=columns, height=rows, href=_png(pixels.T[::-1])),
+            _tag("image", width=columns, height=rows, href=_png(pixels.T[::-1] ** 2)),
             x=x0, y=y0, width=x1 - x0, height=y1 - y0, preserveAspectRatio="none",
             viewBox=f"0.5 0.5 {max(columns - 1, 0.5)} {max(rows - 1, 0.5)}",
         ),
@@ -89,7 +89,7 @@ def compass(found: Located, places: list[Place]) -> str:
         spoke, label = screen(degrees, rim + 6), screen(degrees, rim + 54)
         parts.append(_line(middle[0], middle[1], spoke[0], spoke[1], stroke=PALE))
         parts.append(_text(label[0], label[1], f"{degrees}°"))
-    levels = _pooled(found.map, 720)
+    levels = _pooled(_evidence(found), 720)
     outline = screen(np.arange(len(levels)) * 360 / len(levels), inner * levels)
     points = " ".join(f"{x:.1f},{y:.1f}" for x, y in outline)
     parts.append(_tag("polygon", points=points, fill=GLOW, fill_opacity=0.6, stroke=GLOW))
@@ -164,6 +164,11 @@ def _badge(point: Array, place: Place) -> str:
     x, y = point
     disc = _tag("circle", cx=x, cy=y, r=11, fill=colour_of(place), stroke="#fff")
     return disc + _text(x, y, place.label, fill="#fff", bold=True)
+
+
+def _evidence(found: Located) -> Array:
+    """Blank if no one spoke, since noise alone would be scaled up to look like someone."""
+    return found.map * bool(len(found.time))
 
 
 def _pooled(values: Array, most: int = _MOST_PIXELS) -> Array:

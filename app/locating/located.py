@@ -29,7 +29,7 @@ class Located:
         geometry: The microphones of each array, as m×3.
         area: The least and greatest x and then y that were searched, or None for bearings.
         step: The grid's step, in metres or degrees.
-        map: The mean evidence at each grid point: x × y over the area, or once round from 0°.
+        map: The greatest evidence in any window, as x × y over the area, or once round from 0°.
         disagreeing: The arrays that keep hearing a talker where the others do not.
         notes: Sentences on all that went wrong, such as a dead channel or a sound that ends early.
         bytes: The size of all messages between nodes and bridges at different sites.

@@ -30,11 +30,11 @@ tr > :nth-child(n+3) { text-align: right }
 </style>
 """
 _ROOM = (
-    "Amber is the mean evidence within the area that was searched. Each dot is a source in one "
+    "Amber is the greatest evidence in any window, within the area that was searched. Each dot is a source in one "
     "window, and each small square a microphone."
 )
 _COMPASS = (
-    "Amber is the mean evidence, by degrees anticlockwise from the x axis. Each dot is a source in "
+    "Amber is the greatest evidence in any window, by degrees anticlockwise from the x axis. Each dot is a source in "
     "one window, and lies further out the later it spoke."
 )
 _TIMELINE = (

@@ -120,15 +120,21 @@ def _as_wav(name: str, sound: Sound, copy: Path) -> Path:
     if sound.path is not None and _is_plain_wav(sound.path):
         return sound.path.absolute()
     if sound.rate % 1:
-        raise InputError(f"Processes need a whole rate, and array {name} has {sound.rate}. Round it.")
+        raise InputError(
+            f"Processes need a whole rate, and array {name} has {sound.rate}. Round it."
+        )
     rate, block = int(sound.rate), 4 * sound.channels
     size = min(block * sound.length, 2**32 - 37)  # more is found from the file's own size
     form = struct.pack("<IHHIIHH", 16, FLOAT, sound.channels, rate, rate * block, block, 32)
     try:
         with copy.open("wb") as file:
-            file.write(struct.pack("<4sI8s20s4sI", b"RIFF", size + 36, b"WAVEfmt ", form, b"data", size))
+            file.write(
+                struct.pack("<4sI8s20s4sI", b"RIFF", size + 36, b"WAVEfmt ", form, b"data", size)
+            )
             for start, stop in pieces(sound.length, sound.channels):
                 file.write(sound.read(start, stop).astype("<f4").tobytes())
     except OSError as error:
-        raise InputError(f"Cannot write {copy}: {error.strerror}. Set TMPDIR to a larger disk.") from None
+        raise InputError(
+            f"Cannot write {copy}: {error.strerror}. Set TMPDIR to a larger disk."
+        ) from None
     return copy

@@ -35,7 +35,7 @@ class Tally:
         self.total, self.done, self.bytes = max(self._counts.values()), 0, 0
         self.faults: dict[str, Counter[tuple[int, str]]] = {}  # as `ChannelCheck` counts them
         self._rows, self._nodes = array("d"), np.zeros(self.total, int)
-        self._map, self._maps = np.zeros(len(self._grid.cells)), 0
+        self._map = np.zeros(len(self._grid.cells))
         self._heard, self._disputed, self._split = Counter[str](), Counter[str](), 0
 
     def add(self, number: int, answers: Mapping[str, Answer]) -> None:
@@ -43,9 +43,9 @@ class Tally:
         best = max(answers.values(), key=lambda answer: answer.nodes)
         for source in best.sources:
             self._rows.extend([number * self._window, *source])
-        if best.map is not None:
-            self._map += best.map
-            self._maps += 1
+        maps = [answer.map for answer in (best, *answers.values()) if answer.map is not None]
+        if maps:  # the greatest, since a mean would hide one who says little
+            self._map = np.maximum(self._map, maps[0])
         self._split += any(not np.array_equal(a.sources, best.sources) for a in answers.values())
         if len(best.sources) and best.nodes > 1:
             self._heard.update(answers.keys())
@@ -71,7 +71,7 @@ class Tally:
             geometry={name: each.microphones for name, each in self._listeners.items()},
             area=grid.area,
             step=grid.step,
-            map=self._map.reshape(grid.shape) / (self._maps or 1),
+            map=self._map.reshape(grid.shape),
             disagreeing=disagreeing,
             notes=[*self._on_arrays(disagreeing), *self._on_network(), *self._on_layout()],
             bytes=self.bytes,
@@ -81,7 +81,7 @@ class Tally:
         notes = [
             f"Array {name} disagrees with the others in {self._disputed[name]:,} of the "
             f"{self._heard[name]:,} windows with a source. Check its place, the way it faces and "
-            "the order of its channels."
+            "the order of its channels. Until then leave it out, since it adds false sources."
             for name in disagreeing
         ]
         notes += [

@@ -16,7 +16,7 @@ from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import CLUTTER, LEVELS, NOISE, values
 from cbdsbl.recovery.estimate import Recovered
-from cbdsbl.recovery.judge import judge
+from cbdsbl.recovery.judge import Verdict, judge
 from cbdsbl.recovery.locating.listener import Listener
 
 MOST_TALKERS = 16
@@ -38,7 +38,8 @@ class Talkers:
         self._missing, self._fits = len(sound) - self._channels, listener.fits(sound)
         self._evidence = self._evidence_of(self._fits, constants.DIRECT_MISMATCH)
         self._alone = self._gains(slice(None), [])
-        self._map = np.zeros(len(self._alone))
+        self._map, self._least = np.zeros(len(self._alone)), 0.0
+        self._first_map: Array | None = None  # before any talker has taken its cells
         self._found: list[int] = []
         self._tried: list[set[int]] = []  # the sets of talkers before this one
         self._settled = self._has_voted = False
@@ -68,6 +69,9 @@ class Talkers:
     def adopt(self, agreed: Array, active: Mask | None) -> None:
         self._map = gains = values(agreed) / _WIRE_SCALE
         least, free = max(agreed[NOISE], 0) / _WIRE_SCALE, gains.copy()
+        self._least = least
+        if self._first_map is None:
+            self._first_map = gains
         found = []
         for near in self._surroundings():
             found.append(int(near[gains[near].argmax()]))
@@ -100,20 +104,33 @@ class Talkers:
             self.adopt(self.propose(1), None)
         found = table[:, 0].astype(int).tolist()
         support = np.isin(np.arange(len(self._map)), found)
-        # An array that was turned or moved hears a talker clearly, but not where the others do.
-        chance = _chance_evidence(self._channels, self._fits.shape[1], 1, len(self._map))
-        shared = self._explained(found, constants.DIRECT_MISMATCH).sum() / (
-            self._fits.shape[1] or 1
-        )
-        own = self._alone.max() * (self._alone.max() > 2 * chance and bool(found))
-        error_db, poor = judge(max(own - shared, 0), shared)
+        error_db, poor = self._verdict(found, nodes)
+        shown = self._map if self._first_map is None else self._first_map
         nothing = np.zeros(1)
         recovered = Recovered(
-            table[:, 1:], support, np.maximum(self._map, 0), 0 * self._map, nothing,
+            table[:, 1:], support, np.maximum(shown, 0), 0 * self._map, nothing,
             np.array(error_db), np.array(poor), np.array(self._missing), np.array(False), nothing,
             nothing,
         )  # fmt: skip
         return recovered, None
+
+    def _verdict(self, found: list[int], nodes: int) -> Verdict:
+        """An array that was turned or moved hears a talker clearly, but not where the others do.
+
+        It may bring in a talker of its own, so only those count that the others would find too.
+        """
+        backed = [
+            talker
+            for talker in found
+            if nodes * self._map[talker]
+            - self._gains(np.array([talker]), [other for other in found if other != talker])[0]
+            >= (nodes - 1) * self._least
+        ]
+        cells = self._fits.shape[1]
+        shared = self._explained(backed, constants.DIRECT_MISMATCH).sum() / (cells or 1)
+        chance = _chance_evidence(self._channels, cells, 1, len(self._map))
+        own = self._alone.max() * (self._alone.max() > 2 * chance and bool(backed) and nodes > 1)
+        return judge(max(own - shared, 0), shared, approximate=True)
 
     def _following(self, found: list[int], best: int, gain: float, least: float) -> list[int]:
         """The talkers after one leaves or one joins. A given count holds once anyone is heard."""

@@ -162,8 +162,10 @@ class Settings:
 def _exchanges_for_a_mean(plan: Plan) -> int:
     """Locating decides on each mean, so it needs a close one, and not only a step towards it."""
     working = {bridge: plan.members[bridge] for bridge in plan.bridges}
+    if len(working) == 1:
+        return 1
     exchanges = search(plan.nodes, working, [plan.rho], [plan.relaxation]).exchanges
-    return 1 if len(working) == 1 else max(min(math.ceil(exchanges), 1000), plan.diameter)
+    return max(min(math.ceil(exchanges), 1000), plan.diameter)
 
 
 def _most_links(plan: Plan) -> int:

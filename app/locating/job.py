@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from cbdsbl.agents.feeds.channels import ChannelCheck
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.errors import UnreachableError
 from cbdsbl.formats.results.fit import POOR
 from cbdsbl.locating.processes import Cluster
 from cbdsbl.locating.setup import Search
@@ -52,6 +53,11 @@ class Job:
             tally.bytes = cluster.run(self._graph, self._settings)
         else:
             self._simulate(add)
+        if tally.done < tally.total:
+            raise UnreachableError(
+                f"The nodes ended after {tally.done:,} of {tally.total:,} windows. Their logs "
+                "say why."
+            )
 
     def _simulate(self, add: Callable[[int, Mapping[str, Answer]], None]) -> None:
         def deliver(estimates: Answers) -> None:

@@ -30,12 +30,12 @@ tr > :nth-child(n+3) { text-align: right }
 </style>
 """
 _ROOM = (
-    "Amber is the greatest evidence in any window, within the area that was searched. Each dot is a source in one "
-    "window, and each small square a microphone."
+    "Amber is the greatest evidence in any window, within the area that was searched. Each dot "
+    "is a source in one window, and each small square a microphone."
 )
 _COMPASS = (
-    "Amber is the greatest evidence in any window, by degrees anticlockwise from the x axis. Each dot is a source in "
-    "one window, and lies further out the later it spoke."
+    "Amber is the greatest evidence in any window, by degrees anticlockwise from the x axis. Each "
+    "dot is a source in one window, and lies further out the later it spoke."
 )
 _TIMELINE = (
     "A letter is a place, not a voice: one who moves gets several, and two who share a seat get "

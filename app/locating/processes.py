@@ -6,6 +6,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.deploy.launcher import run_agents
-from cbdsbl.errors import InputError, UnreachableError
+from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.geometry import write_geometry
 from cbdsbl.formats.recordings.audio import FLOAT, find_samples, is_decodable
 from cbdsbl.formats.recordings.stored import pieces
@@ -44,10 +45,11 @@ class Cluster:
         self.faults = {name: Counter[tuple[int, str]]() for name in sounds}
         self._outputs: dict[str, IO[bytes]] = {}  # of the nodes that owe a line
         self._next: dict[str, dict[str, Any]] = {}
-        self._answered = False
 
     def run(self, graph: nx.Graph, settings: Settings) -> int:
         """Returns the bytes that passed between sites."""
+        # Unlike a live array, a file loses nothing if it is waited for.
+        settings = replace(settings, frame_timeout=settings.round_timeout)
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cbdsbl-")))
             write_geometry(folder / "mics.csv", self._geometry)
@@ -63,8 +65,6 @@ class Cluster:
                 report = run_blocking(run_agents(graph, settings, nodes, folder, self._follow))
             finally:
                 self._gather(set(self._sounds))
-        if not self._answered:
-            raise UnreachableError("No node answered a window. Their logs say why.")
         return int(report["bytes"])
 
     def _follow(self, overview: Overview) -> None:
@@ -80,7 +80,6 @@ class Cluster:
                 return
             frame = min(line["frame"] for line in self._next.values())
             due = [n for n in self._sounds if n in self._next and self._next[n]["frame"] == frame]
-            self._answered = True
             self._deliver(frame, {name: self._take(name) for name in due})
 
     def _take(self, name: str) -> Answer:

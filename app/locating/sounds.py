@@ -81,10 +81,11 @@ def fit_geometry(
         )
     for name, sound in sounds.items():
         if (count := len(geometry[name])) != sound.channels:
+            spare = f" (and rows for {listed(unused)}, with no sound)" if unused else ""
             turned = sound.length == count and sound.path is None
             raise InputError(
                 f"{sound.path or 'The sound'} has {counted(sound.channels, 'channel')}, but {where}"
-                f" has {counted(count, 'microphone')} for array {name}. Give "
+                f" has {counted(count, 'microphone')} for array {name}{spare}. Give "
                 f"{'samples × channels' if turned else 'a row for each channel, in their order'}."
             )
     if unused:

@@ -66,11 +66,15 @@ def _table(text: str, path: Path) -> tuple[Row, list[Row]]:
             header = next(split_rows(iter([(at, line)]), separator))
             if set(_COLUMNS) <= set(_names(header)):
                 rows = split_rows((each for each in lines if each[0] > at), separator)
-                return header, [row for row in rows if any(row.cells) and row.cells != header.cells]
+                return header, [row for row in rows if row.cells != header.cells and _has_data(row)]
     raise InputError(
         f"{path} needs the columns array, x, y and z, in metres. Name them in its first line, and "
         "give a row for each microphone."
     )
+
+
+def _has_data(row: Row) -> bool:
+    return any(cell.strip("()[]") not in ("", "m") for cell in row.cells)
 
 
 def _names(header: Row) -> list[str]:

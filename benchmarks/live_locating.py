@@ -18,8 +18,9 @@ from testbed.live_arrays import arrays
 from testbed.piped_cluster import Answer
 from testbed.talkers import HEIGHT, PLACES, are_at, record
 
-CLOCK_ERRORS = {"a": 0.0, "b": 0.05, "c": 0.02, "d": 0.035}
+CLOCK_ERRORS = {"a": 0.0, "b": -0.05, "c": -0.02, "d": -0.035}
 DRIFTS = {"a": 1e-4, "b": -1e-4, "c": 0.0, "d": 5e-5}
+OPTIONS = "--area=0,6,0,5", f"--height={HEIGHT}", "--input=-"
 VICTIM = "d"
 LOOP = 10  # seconds of sound
 
@@ -31,8 +32,8 @@ async def measure(seconds: int) -> tuple[dict[str, list[Answer]], Memory]:
     async with arrays() as network:
         await network.hubs()
         for site, sound in sounds.items():
-            await network.node(site, "--area=0,6,0,5", f"--height={HEIGHT}", "--input=-")
-            network.play(site, sound, CLOCK_ERRORS[site], DRIFTS[site])
+            await network.node(site, *OPTIONS, clock_error=CLOCK_ERRORS[site])
+            network.play(site, sound, DRIFTS[site])
         await network.until(lambda: all(network.answers.values()))
         victim = network.processes.pop(f"node {VICTIM}")
         # At any moment of a window, in the middle of a solve too.

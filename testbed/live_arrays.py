@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import sys
 import tempfile
 import time
 import wave
@@ -22,6 +23,10 @@ from testbed.release import COMMAND
 from testbed.talkers import BOARDS, RATE
 
 PERIOD = 0.125  # seconds of sound in each of arecord's writes, by default
+_WRONG_CLOCK = (
+    "import runpy, time; true = time.time; time.time = lambda: true() + {}; "
+    "runpy.run_module('cbdsbl', run_name='__main__')"
+)
 
 
 def pcm(sound: Array) -> bytes:
@@ -39,18 +44,17 @@ def write_geometry(path: Path, boards: Mapping[str, Array] = BOARDS) -> None:
     path.write_text("".join(["array,x,y,z\n", *rows]))
 
 
-async def play(process: Process, sound: Array, clock_error: float = 0, drift: float = 0) -> None:
+async def play(process: Process, sound: Array, drift: float = 0) -> None:
     """Without end, in step with the wall clock, so that all who play it hear the same moment.
 
-    The node seems to have a clock that is `clock_error` seconds ahead, and a card that is slow by
-    the share `drift`.
+    The sound card is slow by the share `drift`.
     """
     assert process.stdin is not None
     began, size = time.time() + PERIOD * np.random.default_rng().random(), round(PERIOD * RATE)
     with suppress(ConnectionError):
         for place in count():
             start = began + place * PERIOD * (1 + drift)
-            await asyncio.sleep(start + PERIOD + clock_error - time.time())
+            await asyncio.sleep(start + PERIOD - time.time())
             samples = round(start * RATE) % len(sound) + np.arange(size)
             process.stdin.write(pcm(sound.take(samples, axis=0, mode="wrap")))
             await process.stdin.drain()
@@ -66,6 +70,7 @@ class Arrays:
         self.answers: dict[str, list[Answer]] = {site: [] for site in sites}
         self.keys: Path | None = None
         self._environment = {**environment, **ONE_THREAD}
+        self._clock_errors: dict[str, float] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         write_geometry(folder / "mics.csv", {site: BOARDS[site] for site in sites})
         (folder / "links.txt").write_text("".join(f"{a} {b}\n" for a, b in combinations(sites, 2)))
@@ -78,13 +83,15 @@ class Arrays:
         for site in self.plan.members:
             await self._join("bridge", site, "--bind=tcp://127.0.0.1:*")
 
-    async def node(self, site: str, *options: str) -> Process:
+    async def node(self, site: str, *options: str, clock_error: float = 0) -> Process:
+        """Its wall clock is `clock_error` seconds ahead."""
+        self._clock_errors[f"node {site}"] = clock_error
         process = await self._join("node", site, "--geometry=mics.csv", *options)
         self._tasks[f"read {site}"] = asyncio.create_task(self._read(process, site))
         return process
 
-    def play(self, site: str, sound: Array, clock_error: float = 0, drift: float = 0) -> None:
-        playing = play(self.processes[f"node {site}"], sound, clock_error, drift)
+    def play(self, site: str, sound: Array, drift: float = 0) -> None:
+        playing = play(self.processes[f"node {site}"], sound, drift)
         self._tasks[f"play {site}"] = asyncio.create_task(playing)
 
     async def end(self, site: str) -> int:
@@ -107,9 +114,12 @@ class Arrays:
 
     async def start(self, name: str, *options: str) -> Process:
         """The name's first word is the command."""
+        error = self._clock_errors.get(name)
+        command = (sys.executable, "-P", "-c", _WRONG_CLOCK.format(error)) if error else COMMAND
         with (self.folder / f"{name}.log").open("ab") as log:
             process = self.processes[name] = await asyncio.create_subprocess_exec(
-                *COMMAND, name.split()[0], *options, limit=2**24,
+                *command, name.split()[0], *options, limit=2**24,
+                start_new_session=True,  # so that the scheduler gives each site its own share
                 stdin=PIPE, stdout=PIPE, stderr=log, cwd=self.folder, env=self._environment,
             )  # fmt: skip
         return process

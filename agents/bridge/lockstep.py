@@ -22,7 +22,18 @@ class Lockstep(Mode):
 
     def patience(self, number: int, target: Position, now: float) -> tuple[float, bool]:
         idle = self.barrier.members[number].activity == Activity.IDLE
-        return self.config.frame_timeout if idle else self.config.round_timeout, idle
+        patience = self.config.frame_timeout if idle else self.config.round_timeout
+        if self.config.grid is not None and target[1] == 1:
+            patience += self._head_start(target, now)
+        return patience, idle
+
+    def _head_start(self, target: Position, now: float) -> float:
+        """Arrays' timeouts are short, and one with a fast clock must not make the others late."""
+        alive = self.barrier.alive(now)
+        offered = sorted(m.offered for m in alive if m.offer and m.offer.position == target)
+        half = (len(alive) + 1) // 2
+        reached = offered[half - 1] if len(offered) >= half > 0 else now
+        return min(reached - min(offered, default=now), self.config.peer_timeout)
 
     def absence(self, member: Member, frame: int, now: float) -> str:
         if member.activity == Activity.LEFT:

@@ -34,7 +34,7 @@ class CountedWindows:
 
     def end(self, shortest: float) -> list[Frame]:
         """The last, partial window, if it has so many seconds."""
-        has_one = self._count and self._count - self._start(self._next) >= shortest * self._rate
+        has_one = self._count - self._start(self._next) >= shortest * self._rate
         return [self._cut()] if has_one else []
 
     def _start(self, number: float) -> int:
@@ -79,6 +79,10 @@ class ClockedWindows(CountedWindows):
         self._next = max(self._next, earliest)
         self._forget()
         return super().add(samples, arrival)
+
+    def end(self, shortest: float) -> list[Frame]:
+        """None: a partial window would be offered before the other arrays have theirs."""
+        return []
 
     def _follow(self, bound: float, arrival: float) -> None:
         # A trial begins with an arrival, so it outlasts the burst that ends a stall.

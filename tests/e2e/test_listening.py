@@ -61,9 +61,11 @@ def test_live_arrays_go_on_without_a_dead_node_and_a_dead_bridge(rng):
                 )
 
             await network.hubs()
-            for site, clock_error in zip("abc", (0, 0.05, 0.02), strict=True):
-                await network.node(site, *SEARCH, "--input=-", "--window=0.5")
-                network.play(site, sounds[site], clock_error)
+            for site, clock_error in zip("abc", (0, -0.05, 0.45), strict=True):  # c is early
+                await network.node(
+                    site, *SEARCH, "--input=-", "--window=0.5", clock_error=clock_error
+                )
+                network.play(site, sounds[site])
             await comes(3)
             network.processes["node c"].kill()
             await comes(2)

@@ -52,6 +52,10 @@ class Listener:
         each = 16 * len(self.microphones) + 12 * onsets
         return round(math.prod(self.grid.shape) * len(self._bins) * each)
 
+    def prepare(self) -> None:
+        """Do ahead what would otherwise delay the first window."""
+        self._responses(tuple(range(len(self.microphones))))
+
     def usable(self, sound: Array) -> Mask:
         """The channels of m×samples that are neither lost (NaN) nor constant."""
         return np.asarray(np.ptp(sound, axis=1) > 0)

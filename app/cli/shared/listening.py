@@ -12,6 +12,7 @@ from cbdsbl.cli.shared.locating import Locating
 from cbdsbl.cli.shared.options import flag, option
 from cbdsbl.cli.shared.streaming import Streams, run_stream
 from cbdsbl.errors import InputError, listed, log
+from cbdsbl.protocol.loop import in_background
 
 if TYPE_CHECKING:
     from cbdsbl.formats.recordings.audio import SampleFormat
@@ -58,7 +59,9 @@ async def listen(
     def on_format(form: "SampleFormat") -> None:
         if given.rate not in (None, form.rate):
             log.warning("The WAV header gives %d samples a second. --rate is ignored", form.rate)
-        node.use_data(data_at(form.rate))
+        node.use_data(own := data_at(form.rate))
+        if live:
+            in_background(own.listener.prepare)
 
     # The node joins before any sound has come. Nothing that it registers depends on the rate.
     data = data_at(_HIGH_RATE if given.rate is None else given.rate)

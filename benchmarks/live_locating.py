@@ -3,6 +3,7 @@
 Four node processes with default options are played two made-up talkers in a made-up room of 6 m by
 5 m, as arecord would write them. Their clocks are up to 50 ms apart, and their rates 200 ppm.
 One node is killed half-way. Latency is from a window's end, by the earliest clock, to its line.
+Growth is of the least resident memory, from the first third of the run to the last.
 """
 
 import asyncio
@@ -68,9 +69,9 @@ def run(seconds: int = 600) -> Results:
     short = {line["frame"] for line in lines if line["nodes"] < 4 - (line["frame"] >= kill - 1)}
     places = [[(s["x"], s["y"]) for s in line["sources"]] for line in lines]
     right = np.mean([are_at(np.reshape(each, (-1, 2)), PLACES[:2]) for each in places])
-    # The second fifth against the last, since caches fill in the first.
-    fifths = {name: np.array_split(np.array(own), 5) for name, own in memory.items()}
-    growth = {name: float(np.median(own[-1]) - np.median(own[1])) for name, own in fifths.items()}
+    # The allocator keeps or frees one window's table, of 6 MB, at whim. A leak raises the floor.
+    third = seconds // 3
+    growth = {name: min(own[-third:]) - min(own[:third]) for name, own in memory.items()}
     detail = ", ".join(f"{name} {memory[name][-1]:.0f} MB ({growth[name]:+.1f})" for name in memory)
     which = f"windows {sorted(frame - first for frame in late)}; the kill was at {kill - first}"
     yield from published(

@@ -64,7 +64,8 @@ def _summarise(found: Located, out: Path) -> None:
     print(f"{headline(found)}.")
     for place in places_of(found):
         print(f"  {place.label}: {place.where}, in {len(place.windows):,} of them")
-    print(f"The nodes exchanged {found.bytes / 1000:,.1f} kB.")
+    if found.bytes:
+        print(f"The nodes exchanged {found.bytes / 1000:,.1f} kB.")
     print(printable(f"Results are in {out / TABLE} and {out / PAGE}."))
     for note in found.notes:
         log.warning("%s", note)

@@ -45,9 +45,11 @@ _TIMELINE = (
 
 def render(found: Located) -> str:
     places, is_room = places_of(found), found.area is not None
+    # A run that was stopped has no count of its bytes.
+    traffic = f" The nodes exchanged {found.bytes / 1000:,.1f} kB." if found.bytes else ""
     facts = (
         f"{headline(found)} of {found.window:g} s. The grid's step is {found.step:.2g}"
-        f"{' m' if is_room else '°'}, and the nodes exchanged {found.bytes / 1000:,.1f} kB."
+        f"{' m' if is_room else '°'}.{traffic}"
     )
     notes = f"<ul>{_each('li', found.notes)}</ul>" if found.notes else ""
     parts = [_HEAD, f"<header><h1>Who spoke where</h1>{_each('p', [facts])}{notes}</header>"]

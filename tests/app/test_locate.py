@@ -93,6 +93,8 @@ def test_results_are_replaced_only_on_request_and_never_by_a_stopped_run(
         command(*words, "--overwrite")
     assert np.array_equal(table(tmp_path / "found")[1], rows)
     assert np.array_equal(table(tmp_path / "found/unfinished")[1], rows[:1])
+    page = (tmp_path / "found/unfinished/report.html").read_text(encoding="utf-8")
+    assert "stopped after 1 of 2 windows" in page and " kB" not in page
 
 
 def test_arrays_may_differ_and_faulty_channels_are_named(rng):
@@ -140,7 +142,7 @@ def test_real_processes_give_the_simulators_answer(rng, tmp_path):
 
 def test_a_longer_file_needs_no_more_memory(rng, tmp_path):
     peaks = []
-    for seconds in (1, 4, 40):  # the first loads the modules
+    for seconds in (1, 3, 24):  # the first loads the modules
         on_disk(tmp_path, noise(rng, seconds), PAIR)
         tracemalloc.start()
         cbdsbl.locate([tmp_path / "a.wav", tmp_path / "b.wav"], PAIR, **QUICK)

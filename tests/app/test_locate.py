@@ -58,11 +58,11 @@ def pictures(page):
 
 
 def test_the_command_writes_each_windows_sources_and_a_page(rng, tmp_path):
-    parts = record(rng, PLACES[:2]), noise(rng, boards=BOARDS), record(rng, PLACES[:1], 0.75)
+    parts = record(rng, PLACES[:2], 2), noise(rng, 2, BOARDS), record(rng, PLACES[:1], 0.75)
     sounds = {name: np.vstack([part[name] for part in parts]) for name in BOARDS}
-    said = command(*on_disk(tmp_path, sounds), *IN_ROOM, "--topology", "ring")
+    said = command(*on_disk(tmp_path, sounds), *IN_ROOM, "--window", 2, "--topology", "ring")
     header, rows = table(tmp_path / "found")
-    assert header == ["time", "x", "y", "evidence"] and rows[:, 0].tolist() == [0, 0, 2]
+    assert header == ["time", "x", "y", "evidence"] and rows[:, 0].tolist() == [0, 0, 4]
     assert are_at(rows[:2, 1:], PLACES[:2]) and are_at(rows[2:, 1:], PLACES[:1])
     assert "sources in 2 of 3 windows" in said
     page = (tmp_path / "found/report.html").read_text(encoding="utf-8")

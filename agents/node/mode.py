@@ -102,7 +102,8 @@ class Mode(ABC):
 
         def first_step() -> None:
             config, memory = solver.solver_config, None if solver.config.cold_start else node.memory
-            solver.begin(model_for(data, y, config, memory, self.early_stop()))
+            suffices, admm_iter = self.early_stop(), solver.config.admm_iter
+            solver.begin(model_for(data, y, config, memory, suffices, admm_iter))
 
         node.run_job(first_step)
 

@@ -42,9 +42,11 @@ def model_for(
     config: SolverConfig,
     memory: Memory | None,
     suffices: EarlyStop | None,
+    admm_iter: int,
 ) -> Model:
     if isinstance(data, ArrayData):
-        return Talkers(data.listener, y)
+        # One exchange is all that a mean needs where one bridge serves every node.
+        return Talkers(data.listener, y, config.prune_margin if admm_iter == 1 else None)
     learner = make_learner(*system_of(data, y), data.noise_var, config, memory)
     if is_raw(y):  # the plan cannot know how many readings come
         learner.rows = float(learner.sensor.rows)

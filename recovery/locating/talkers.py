@@ -23,16 +23,20 @@ MOST_TALKERS = 16
 _REACH = 2  # grid steps within which a talker is placed again
 _WIRE_SCALE = 32.0  # of an evidence from 0 to 1
 _NO_PRUNING = -60.0
+_PRUNE_BELOW = 0.75  # of the threshold, which leaves room for a talker to move
 _STAGE = struct.Struct(">H")  # heads a ballot, so that the latest is the greatest
 
 
 class Talkers:
-    """For one window of m×samples. Evidence is a share of what a talker with no echo would give."""
+    """For one window of m×samples. Evidence is a share of what a talker with no echo would give.
+
+    `prune_margin` is the bridges', if they may prune: a mean of some arrays is no ground for it.
+    """
 
     own_levels, check_every = False, 1
 
-    def __init__(self, listener: Listener, sound: Array) -> None:
-        self.ballot = b""
+    def __init__(self, listener: Listener, sound: Array, prune_margin: float | None = None) -> None:
+        self.ballot, self._prune_margin = b"", prune_margin
         self._grid, self._wanted = listener.grid, listener.sources
         self._channels = int(np.count_nonzero(listener.usable(sound)))
         self._missing, self._fits = len(sound) - self._channels, listener.fits(sound)
@@ -61,6 +65,9 @@ class Talkers:
         proposal[NOISE] = chance + echo
         proposal *= _WIRE_SCALE
         proposal[CLUTTER] = _NO_PRUNING
+        # Each talker that joins leaves a point less to add, so one that has fallen short stays so.
+        if self._prune_margin is not None and self._wanted is None:
+            proposal[CLUTTER] = _PRUNE_BELOW * proposal[NOISE] + self._prune_margin
         return proposal
 
     def accepts(self, average: Array, active: Mask | None) -> bool:

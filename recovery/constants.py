@@ -73,7 +73,10 @@ SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C
 DIRECT_MISMATCH = 0.02
 ECHO_MISMATCH = 0.15
 # The most evidence that a talker's echo gives another place, as a share of its own. Tried likewise.
-ECHO_SHARE = 1 / 16
+ECHO_SHARE = 1 / 5
+# The evidence that diffuse noise may give a point beyond chance, for each cell of a run. Tried on
+# circles of four and eight microphones; a short line of them can exceed it.
+UNEVEN_NOISE = 1 / 150
 
 # ---- Safeguards of the iteration. All are tried.
 

@@ -13,7 +13,9 @@ from cbdsbl.recovery.locating.grid import Band, Grid
 
 FRAME = 0.032  # seconds in one transform, over which speech is steady
 _ONSETS = 0.25  # the share of a bin's frames that is kept
-_MOST_ONSETS = 64  # in a bin, which bounds a long window's memory
+_MOST_ONSETS = 60  # in a bin, which bounds a long window's memory
+# Onsets in a run: a second's, but fewer with few channels, where one in so many fits any point.
+_RUN, _SHORT_RUNS = 15, {2: 1, 3: 5}
 
 
 class Listener:
@@ -61,21 +63,24 @@ class Listener:
         return np.asarray(np.ptp(sound, axis=1) > 0)
 
     def fits(self, sound: Array) -> Array:
-        """n×cells: the squared cosine between each point's response and each cell."""
+        """onsets×runs×n: the squared cosine between each cell and each point's response.
+
+        A run is a group of one bin's onsets.
+        """
         usable, size = self.usable(sound), len(self._taper)
         if np.count_nonzero(usable) < 2 or sound.shape[1] < 3 * size:
-            return np.empty((len(self.grid.cells), 0), np.float32)
+            return np.empty((1, 0, len(self.grid.cells)), np.float32)
         frames = sliding_window_view(sound[usable], size, axis=1)[:, :: size // 2]
         spectra = np.fft.rfft(frames * self._taper)[..., self._bins].transpose(2, 0, 1)
-        # Cheap microphones differ in gain, and those of one board hear much the same level.
-        spectra /= np.sqrt(power(spectra).mean(axis=(0, 2)))[:, None] + 1e-300
         white, responses = self._responses(tuple(np.flatnonzero(usable)))
-        cells = white @ _onsets(spectra)
+        cells = white @ _onsets(spectra / _channel_gains(spectra)[:, None])
         cells /= np.linalg.norm(cells, axis=1, keepdims=True) + 1e-300
-        fits = np.empty((responses.shape[1], len(cells), cells.shape[-1]), np.float32)
+        fits = np.empty((cells.shape[-1], len(cells), responses.shape[1]), np.float32)
         for place, own in enumerate(cells.astype(np.complex64)):
-            fits[:, place] = power(responses[place] @ own)
-        return fits.reshape(len(fits), -1)
+            fits[:, place] = power(own.T @ responses[place].T)
+        runs = math.ceil(len(fits) / _SHORT_RUNS.get(len(frames), _RUN))
+        length = len(fits) // runs
+        return fits[: length * runs].reshape(length, -1, responses.shape[1])
 
     def _responses_of(self, channels: tuple[int, ...]) -> tuple[Array, Array]:
         """For each bin: the whitener of echo and noise, and the adjoint of the unit responses."""
@@ -93,6 +98,16 @@ class Listener:
             own = white[place] @ (levels * np.exp(-1j * wavenumber * paths))
             responses[place] = adjoint(own / np.linalg.norm(own, axis=0))
         return white, responses
+
+
+def _channel_gains(spectra: Array) -> Array:
+    """Cheap microphones differ in gain, and most cells hold echo, which is as loud at each.
+
+    So every cell counts alike. The loud ones would mistake a near talker's levels for gains.
+    """
+    levels = power(spectra) + 1e-300
+    shares = levels / levels.mean(axis=1, keepdims=True)
+    return np.exp(np.log(shares + 1e-3).mean(axis=(0, 2)) / 2)
 
 
 def _onsets(spectra: Array) -> Array:

@@ -3,6 +3,10 @@
 An array offers, for every grid point, the evidence that a talker there adds to those found so
 far. Around a talker that was found, it offers the evidence for each point in that one's stead. So
 one mean says where the next talker is, where each earlier one is best put, and which are needless.
+
+Echo bends a talker's direction alike throughout one bin, and differently in each bin and at each
+array. So a talker is told from an echo by how widely it is heard, and not by how often: a run of
+one bin's cells counts only by its best, and the mean over the arrays is of square roots.
 """
 
 import math
@@ -23,7 +27,7 @@ MOST_TALKERS = 16
 _REACH = 2  # grid steps within which a talker is placed again
 _WIRE_SCALE = 32.0  # of an evidence from 0 to 1
 _NO_PRUNING = -60.0
-_PRUNE_BELOW = 0.75  # of the threshold, which leaves room for a talker to move
+_PRUNE_BELOW = 0.9  # of the threshold, which leaves room for a talker to move
 _STAGE = struct.Struct(">H")  # heads a ballot, so that the latest is the greatest
 
 
@@ -60,10 +64,10 @@ class Talkers:
         for talker, near in zip(found, self._surroundings(), strict=True):
             proposal[near] = self._gains(near, [other for other in found if other != talker])
         # A talker must add more than chance does, and more than the loudest one's echo might.
-        chance = _chance_evidence(self._channels, self._fits.shape[1], nodes, len(self._map))
-        echo = constants.ECHO_SHARE * self._alone[found].max() if found else chance
-        proposal[NOISE] = chance + echo
-        proposal *= _WIRE_SCALE
+        proposal[NOISE] = self._audible(nodes)
+        if found and self._first_map is not None:
+            proposal[NOISE] = max(self._chance(nodes), constants.ECHO_SHARE * self._first_map.max())
+        proposal = _WIRE_SCALE * np.sqrt(proposal)
         proposal[CLUTTER] = _NO_PRUNING
         # Each talker that joins leaves a point less to add, so one that has fallen short stays so.
         if self._prune_margin is not None and self._wanted is None:
@@ -74,8 +78,8 @@ class Talkers:
         return True
 
     def adopt(self, agreed: Array, active: Mask | None) -> None:
-        self._map = gains = values(agreed) / _WIRE_SCALE
-        least, free = max(agreed[NOISE], 0) / _WIRE_SCALE, gains.copy()
+        self._map = gains = _evidence_in(values(agreed))
+        least, free = float(_evidence_in(agreed[NOISE])), gains.copy()
         self._least = least
         if self._first_map is None:
             self._first_map = gains
@@ -101,7 +105,7 @@ class Talkers:
         return self._settled
 
     def resume(self, state: Array, active: Mask | None) -> "Talkers":
-        self._map = values(state) / _WIRE_SCALE
+        self._map = _evidence_in(values(state))
         return self
 
     def conclude(self, nodes: int) -> tuple[Recovered, None]:
@@ -126,18 +130,18 @@ class Talkers:
 
         It may bring in a talker of its own, so only those count that the others would find too.
         """
-        backed = [
-            talker
-            for talker in found
-            if nodes * self._map[talker]
-            - self._gains(np.array([talker]), [other for other in found if other != talker])[0]
-            >= (nodes - 1) * self._least
-        ]
-        cells = self._fits.shape[1]
+        backed = []
+        for talker in found:
+            (gain,) = self._gains(np.array([talker]), [other for other in found if other != talker])
+            others = nodes * math.sqrt(self._map[talker]) - math.sqrt(gain)
+            if others >= (nodes - 1) * math.sqrt(self._least):
+                backed.append(talker)
+        cells = self._fits[..., 0].size
         shared = self._explained(backed, constants.DIRECT_MISMATCH).sum() / (cells or 1)
-        chance = _chance_evidence(self._channels, cells, 1, len(self._map))
-        own = self._alone.max() * (self._alone.max() > 2 * chance and bool(backed) and nodes > 1)
-        return judge(max(own - shared, 0), shared, approximate=True)
+        own = np.maximum(self._evidence, 0).sum(axis=(0, 1)).max() / (cells or 1)
+        chance = _chance_evidence(self._channels, 1, cells, len(self._map), 1)
+        own *= own > 2 * chance and bool(backed) and nodes > 1
+        return judge(max(float(own - shared), 0), float(shared), approximate=True)
 
     def _following(self, found: list[int], best: int, gain: float, least: float) -> list[int]:
         """The talkers after one leaves or one joins. A given count holds once anyone is heard."""
@@ -165,11 +169,22 @@ class Talkers:
             self._explained(others, constants.DIRECT_MISMATCH),
             self._explained(others, constants.ECHO_MISMATCH),
         )
-        gains = np.maximum(self._evidence[points], taken).sum(axis=1) - taken.sum()
-        return gains.astype(float) / (len(taken) or 1)
+        evidence = self._evidence[..., points]
+        best = np.zeros(evidence.shape[1:], np.float32)
+        for onset, before in zip(evidence, taken, strict=True):
+            np.maximum(best, onset - before[:, None], out=best)
+        return best.sum(axis=0, dtype=float) / (len(best) or 1)
+
+    def _chance(self, nodes: int) -> float:
+        return _chance_evidence(self._channels, *self._fits.shape, nodes)
+
+    def _audible(self, nodes: int) -> float:
+        """What the first talker needs. Real noise is less even in direction than chance assumes."""
+        chance = self._chance(nodes)
+        return chance + max(chance, constants.UNEVEN_NOISE * len(self._fits))
 
     def _explained(self, talkers: list[int], mismatch: float) -> Array:
-        return self._evidence_of(self._fits[talkers], mismatch).max(axis=0, initial=0)
+        return self._evidence_of(self._fits[..., talkers], mismatch).max(axis=-1, initial=0)
 
     def _evidence_of(self, fits: Array, mismatch: float) -> Array:
         return _cell_evidence(fits, mismatch, max(self._channels, 2))
@@ -204,12 +219,18 @@ def _cell_evidence(fits: Array, mismatch: float, channels: int) -> Array:
     return evidence
 
 
+def _evidence_in(agreed: Array) -> Array:
+    return (np.maximum(agreed, 0) / _WIRE_SCALE) ** 2
+
+
 @lru_cache(maxsize=64)
-def _chance_evidence(channels: int, cells: int, nodes: int, n: int) -> float:
-    """The mean evidence that noise gives any of n points only by a false alarm."""
-    if not cells:
+def _chance_evidence(channels: int, onsets: int, runs: int, n: int, nodes: int) -> float:
+    """The evidence that noise gives any of n points only by a false alarm."""
+    if not runs:
         return 0.0
-    fits = 1 - np.linspace(0, 1, 20_001)[1:] ** (1 / (channels - 1))  # a Beta(1, m − 1)'s quantiles
+    # The quantiles of a run's best fit, each being a Beta(1, m − 1).
+    levels = np.linspace(0, 1, 20_000, endpoint=False) ** (1 / onsets)
+    fits = 1 - (1 - levels) ** (1 / (channels - 1))
     evidence = np.maximum(_cell_evidence(fits, constants.DIRECT_MISMATCH, channels), 0)
     limit = -NormalDist().inv_cdf(constants.FALSE_ALARM / n)
-    return float(evidence.mean() + limit * evidence.std() / math.sqrt(cells * nodes))
+    return float(evidence.mean() + limit * evidence.std() / math.sqrt(runs * nodes))

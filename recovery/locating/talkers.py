@@ -64,7 +64,7 @@ class Talkers:
         for talker, near in zip(found, self._surroundings(), strict=True):
             proposal[near] = self._gains(near, [other for other in found if other != talker])
         # A talker must add more than chance does, and more than the loudest one's echo might.
-        proposal[NOISE] = self._audible(nodes)
+        proposal[NOISE] = self._chance(nodes) if self._wanted else self._audible(nodes)
         if found and self._first_map is not None:
             proposal[NOISE] = max(self._chance(nodes), constants.ECHO_SHARE * self._first_map.max())
         proposal = _WIRE_SCALE * np.sqrt(proposal)

@@ -6,7 +6,8 @@ PACKAGES := app agents coordinator formats protocol recovery simulation study
 LISTINGS := pyproject.toml $(shell find $(PACKAGES) -type d -not -name __pycache__)
 EDITABLE := --quiet --config-settings editable_mode=strict --editable
 # Many tests mostly wait for sockets and timeouts, so four workers suit even two cores.
-PYTEST := pytest --numprocesses 4 --dist worksteal $(PYTEST_ARGS)
+PYTEST := pytest --numprocesses 4 --dist worksteal -m 'not alone' $(PYTEST_ARGS)
+PYTEST_ALONE := pytest --numprocesses 2 -m alone tests/e2e
 
 .PHONY: demo test test-lowest lint bench install gateway
 
@@ -15,6 +16,7 @@ demo: .venv/installed-core
 
 test: install
 	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST_ALONE)
 
 # The tests, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest: | .venv
@@ -23,6 +25,7 @@ test-lowest: | .venv
 	$(BIN)/uv pip install --python .venv-lowest --resolution lowest-direct $(EDITABLE) ".[all]"
 	$(BIN)/uv pip install --python .venv-lowest $(EDITABLE) ".[test]"
 	.venv-lowest/bin/$(PYTEST)
+	.venv-lowest/bin/$(PYTEST_ALONE)
 
 lint: install
 	$(BIN)/ruff check .

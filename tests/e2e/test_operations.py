@@ -56,6 +56,7 @@ def recovers(network, sites, change):
     return took
 
 
+@pytest.mark.alone
 def test_a_network_streams_through_every_operation(network):
     network.set_sites("0123")
     for name in HUB, *(("bridge", site) for site in "012"), *(("node", site) for site in "012"):

@@ -5,11 +5,10 @@ from collections import deque
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.node.feed import Estimate
-from cbdsbl.formats.results.fit import ARRAY_CAUSES, CAUSES, POOR
+from cbdsbl.formats.results.fit import ARRAY_CAUSES, CAUSES, POOR, keeps_disagreeing
 
 _WARN_EVERY = 60.0  # seconds
 _RECENT = 30  # windows with a talker
-_LEAST_DISPUTES, _DISPUTED_SHARE = 3, 1 / 3
 
 
 class FitLog:
@@ -36,7 +35,7 @@ class FitLog:
 
 
 class DisagreementLog(FitLog):
-    """An echo can mislead an array now and then, so it takes a share of its recent windows."""
+    """For a microphone array, which is judged on its recent windows."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name, ARRAY_CAUSES)
@@ -47,7 +46,7 @@ class DisagreementLog(FitLog):
             return
         self._recent.append(estimate.fit == POOR)
         poor = sum(self._recent)
-        persists = poor >= max(_LEAST_DISPUTES, _DISPUTED_SHARE * len(self._recent))
+        persists = keeps_disagreeing(poor, len(self._recent))
         if persists and estimate.fit == POOR and now >= self._quiet_until:
             self._quiet_until, self._warned = now + _WARN_EVERY, True
             log.warning(

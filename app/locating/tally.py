@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.errors import counted, listed
+from cbdsbl.formats.results.fit import keeps_disagreeing
 from cbdsbl.locating.located import Located
 from cbdsbl.locating.sounds import Sound
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.locating.listener import Listener
 
-_LEAST_DISPUTES, _DISPUTED_SHARE = 3, 1 / 3  # of the windows in which an array heard a source
 _IN_LINE = 0.01  # an array's width over its length
 
 
@@ -61,7 +61,7 @@ class Tally:
         disagreeing = [
             name
             for name, heard in self._heard.items()
-            if self._disputed[name] >= max(_LEAST_DISPUTES, _DISPUTED_SHARE * heard)
+            if keeps_disagreeing(self._disputed[name], heard)
         ]
         return Located(
             time=time, x=x, y=y, bearing=bearing, evidence=evidence,

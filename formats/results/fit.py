@@ -48,6 +48,11 @@ def fit_of(poor: bool) -> str:
     return POOR if poor else GOOD
 
 
+def keeps_disagreeing(poor_windows: int, windows: int) -> bool:
+    """An echo can mislead a microphone array now and then."""
+    return poor_windows >= max(3, windows / 3)
+
+
 def warn_of_poor_fit(
     fits: Mapping[str, str], poor_frames: int = 0, cause: str | None = None
 ) -> None:

@@ -48,7 +48,7 @@ def _news_in(message: Register) -> tuple[object, ...]:
     """What `status` should show soon after it changes."""
     progress, health = message.progress, message.health
     counts = progress and (progress.statuses, progress.rejected)
-    return counts, health and (health.silent, health.lag_ms)
+    return counts, health and (health.silent, health.lag_ms, health.trouble)
 
 
 class Agent(Machine):
@@ -74,6 +74,7 @@ class Agent(Machine):
         self._started = self._reminded = 0.0
         self._coordinator_forgot = False
         self._missing: list[str] = []
+        self.refusal: str | None = None  # why the coordinator turns it away, though it has a plan
 
     @property
     def config(self) -> RunConfig:
@@ -107,6 +108,7 @@ class Agent(Machine):
             self._on_assignment(message, now)
         elif isinstance(message, RegisterReply):
             self._keepalive.hear(now)
+            self.refusal = None
             self._missing = message.missing
             self._coordinator_forgot = not (message.started or self.phase is Phase.JOINING)
             self._on_register_reply(message, now)
@@ -143,6 +145,19 @@ class Agent(Machine):
             self._keepalive.hurry()
             self.register(now)
 
+    def turned_away(self, reason: str, now: float) -> None:
+        self.dropped.warn(f"{self.name} goes on without the coordinator: {reason}", now)
+        self.refusal = reason
+
+    def doubts_key(self, now: float) -> bool:
+        if self.phase is not Phase.RUNNING or not self.config.served:
+            return False
+        return self.coordinator_silence(now) > self.config.peer_timeout / 2
+
+    def trouble(self, now: float) -> str | None:
+        """What keeps it from its work, besides silent peers."""
+        return self.refusal and f"the coordinator turns it away: {self.refusal[:300].rstrip('.')}"
+
     def register(self, now: float) -> None:
         message = self._registration(now)
         next_in = self._keepalive.note_sent(len(encode(message)), self._longest_pause(message), now)
@@ -168,6 +183,7 @@ class Agent(Machine):
         run = 0 if self._saved_plan is not None and self.phase is Phase.RUNNING else self.run
         basics = run, self._revision, self.role, self.site, self.incarnation
         health = None if self.phase is Phase.JOINING else self._health(self._silent(now), now)
+        health = health and health._replace(trouble=self.trouble(now))
         return self._describe(Register(*basics, None, None, None, False, config, health=health))
 
     def _silent(self, now: float) -> list[str] | None:
@@ -190,7 +206,7 @@ class Agent(Machine):
             raise MalformedError("an assignment names no run")
         if assignment.run_config.method not in METHODS:
             raise MalformedError(f"unknown method {assignment.run_config.method!r:.40}")
-        self._saved_plan = None
+        self._saved_plan = self.refusal = None
         self._take_plan(assignment, now)
 
     def _may_resume(self, saved: Assignment, now: float) -> bool:
@@ -219,7 +235,7 @@ class Agent(Machine):
         if self.phase is Phase.JOINING:
             self.fail((UnreachableError if refusal.unreachable else SetupError)(refusal.reason))
         else:
-            self.dropped.warn(f"{self.name} goes on without the coordinator: {refusal.reason}", now)
+            self.turned_away(refusal.reason, now)
 
     @abstractmethod
     def peers(self, now: float) -> dict[str, bool | None]:

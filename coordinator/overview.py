@@ -29,6 +29,8 @@ def build_overview(
             agent = _with_peers(agent, peers[key])
         if entry := registry.get(key):
             agent = _with_frames(agent, entry, healths.get(key))
+        if health := healths.get(key):
+            agent = agent._replace(input_age_ms=health.input_age_ms, trouble=health.trouble)
         agents.append(agent)
     return Overview(bool(run), agents)
 

@@ -19,6 +19,7 @@ from cbdsbl.protocol.open_files import make_room
 Given = TypeVarTuple("Given")
 
 _INLINE_JOBS = 4  # short jobs run back to back before the loop gets a turn
+_KEY_REFUSED = "Its key was withdrawn or replaced. Stop it, or give it a new bundle."
 
 # Is shown each driver that starts in this context, wherever that driver was made.
 observer: "ContextVar[Callable[[Driver], None] | None]" = ContextVar("observer", default=None)
@@ -47,7 +48,7 @@ class Driver:
         self._dialled: dict[Dialled, str] = {}
         self._keys: Mapping[str, str] | None = None
         self._room = 0, 0  # the callers and dialled peers that open files were allowed for
-        self._job_in_thread = False
+        self._job_in_thread = self._doubting = self._refused = False
         self._finished = asyncio.Event()
         self._alarm: tuple[float, asyncio.TimerHandle] | None = None
         self.now, self._wall = 0.0, time.monotonic()
@@ -88,7 +89,7 @@ class Driver:
         if self._finished.is_set():
             return
         try:
-            action(*given, self._clock())
+            action(*given, self.clock())
             self._step()
             if self.machine.wake_at is not None:
                 self._set_alarm(self.machine.wake_at)
@@ -112,7 +113,7 @@ class Driver:
         self._alarm = self.machine.wake_at = None
         self.machine.tick(now)
 
-    def _clock(self) -> float:
+    def clock(self) -> float:
         """Seconds awake. A process that was stalled must not blame its peers for the silence."""
         wall = time.monotonic()
         self.now += min(wall - self._wall, 3 * self.machine.tick_every)
@@ -122,13 +123,23 @@ class Driver:
     def _tick(self, now: float) -> None:
         self._make_room()
         self._links.tick(self._loop.time())
-        if self._links.refused_by(COORDINATOR) and self.machine.phase is Phase.JOINING:
+        self._watch_key(now)
+        self.machine.tick(now)
+
+    def _watch_key(self, now: float) -> None:
+        """A withdrawn key is ignored on an open connection. Only a new handshake is refused."""
+        doubting, refused = self.machine.doubts_key(now), self._links.refused_by(COORDINATOR)
+        if doubting and not self._doubting:
+            self._links.greet_again(COORDINATOR)
+        if refused and self.machine.phase is Phase.JOINING:
             raise SetupError(
                 f"The coordinator at {self._dialled[COORDINATOR]} turned {self.machine.name} away: "
                 f"its keys are missing or do not match. {SAME_KEYS}. After `cbdsbl keys --update`, "
                 "send the coordinator SIGHUP first."
             )
-        self.machine.tick(now)
+        if refused and not self._refused:
+            self.machine.turned_away(_KEY_REFUSED, now)
+        self._doubting, self._refused = doubting, refused
 
     def _make_room(self) -> None:
         if (room := (self.machine.callers, len(self._dialled))) != self._room:
@@ -163,7 +174,7 @@ class Driver:
                 self._job_in_thread = True
                 in_background(partial(_timed, machine.job)).add_done_callback(self._job_ended)
                 return
-            machine.job_done(_timed(machine.job), self._clock())
+            machine.job_done(_timed(machine.job), self.clock())
         self._loop.call_soon(self.act, lambda now: None)
 
     def _job_ended(self, outcome: "asyncio.Future[float]") -> None:

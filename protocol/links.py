@@ -168,6 +168,12 @@ class Links:
             elif not link.slowed and self.refused_by(peer):
                 self._connect(peer)
 
+    def greet_again(self, peer: Dialled) -> None:
+        """Learn by a new handshake whether the peer still takes this key."""
+        link = self._dealers.get(peer)
+        if self._bundle is not None and link is not None and link.greeted:
+            self._connect(peer)
+
     def refused_by(self, peer: Dialled) -> bool:
         """Whether the peer is there, but every recent handshake with it has failed."""
         return peer in self._wanted and self._wanted[peer].refusals >= 3

@@ -104,6 +104,13 @@ class Machine(ABC):
     def reconnected(self, peer: Dialled, now: float) -> None:  # noqa: B027
         """The connection to a peer is up again. The peer may have restarted, and know nothing."""
 
+    def doubts_key(self, now: float) -> bool:
+        """Whether the coordinator's silence may mean that this machine's key was withdrawn."""
+        return False
+
+    def turned_away(self, reason: str, now: float) -> None:  # noqa: B027
+        """The coordinator refuses this machine, which has begun its work."""
+
     def send(self, peer: Peer, message: Message) -> None:
         self.outbox.append((peer, encode(message)))
 

@@ -228,6 +228,8 @@ class Health(NamedTuple):
     queued: Count  # frames that wait for an answer
     lag_ms: Count
     poor: bool | None  # the fit of its latest frame
+    input_age_ms: Count | None = None  # of a stream's last usable frame or reading
+    trouble: str | None = None  # why it cannot do its work, though it may hear its peers
 
 
 class RunConfig(NamedTuple):
@@ -347,6 +349,8 @@ class AgentState(NamedTuple):
     poor: bool | None = None
     poor_frames: Count | None = None
     rejected: Count | None = None
+    input_age_ms: Count | None = None
+    trouble: str | None = None
 
 
 class Overview(NamedTuple):
@@ -370,4 +374,5 @@ KINDS: dict[int, type[Message]] = {
 # Inner records that have grown. Their newer fields are left off when None; the older never are.
 FIRST_RELEASE_FIELDS = {
     Profile: 6, Progress: 10, RunConfig: 17, BridgeEntry: 4, MemberEntry: 3, AgentState: 5,
+    Health: 4,
 }  # fmt: skip

@@ -4,6 +4,8 @@ import asyncio
 import math
 import time
 from collections import Counter, deque
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,13 +13,20 @@ from numpy.typing import ArrayLike
 
 from cbdsbl.agents.node.feed import Estimate
 from cbdsbl.agents.node.fit_log import FitLog
+from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.agents.node.models import ArrayData
+from cbdsbl.agents.node.supply import Supply
 from cbdsbl.agents.runtime import AgentTask, Credentials, agent_driver, node_machine
 from cbdsbl.errors import SetupError
 from cbdsbl.formats.problem.node_data import NodeData, check_y
 from cbdsbl.protocol.driver import Driver
 from cbdsbl.protocol.machine import Throttle
 from cbdsbl.recovery.arrays import Array
+
+# Is shown each stream's node in this context before it has a driver, as while it awaits a broker.
+early_observer: ContextVar[Callable[[NodeMachine], None] | None] = ContextVar(
+    "early_observer", default=None
+)
 
 
 class _Request(NamedTuple):
@@ -86,6 +95,19 @@ class LiveNode(AgentTask):
         return check_y(
             y, len(self.data.phi), source, lambda text: self._gaps.warn(text, time.monotonic())
         )
+
+    def expect_stream(self) -> Supply:
+        """From now on, a lack of input is a fault. Returns where to name others."""
+        supply = self._machine.stats.supply
+        supply.is_stream = True
+        if observe := early_observer.get():
+            observe(self._machine)
+        return supply
+
+    def note_input(self) -> None:
+        """A frame or a reading has come, and could be used."""
+        if self.driver is not None:
+            self._machine.stats.supply.hear(self.driver.clock())
 
     def expect(self, frame: int) -> None:
         """A frame has joined the caller's own queue, and its latency counts from now."""

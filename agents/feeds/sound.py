@@ -32,7 +32,7 @@ def is_live(source: str) -> bool:
 class Sound(Source):
     """`on_format` is told the format, once the first bytes have shown whether they are a header."""
 
-    is_text, held = False, 0
+    is_text, held, kept = False, 0, 0
 
     def __init__(
         self,

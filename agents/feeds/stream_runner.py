@@ -161,7 +161,7 @@ class StreamRunner:
             count += 1
             if not self._source.is_text or payload.strip():
                 async with self._in_order:
-                    late = self._decoder.dropped["late"]
+                    late, kept, last = self._decoder.dropped["late"], self._decoder.kept, self._last
                     try:
                         await self._enqueue(self._decoder.feed(payload, time.monotonic()))
                     except InputError as error:
@@ -171,6 +171,8 @@ class StreamRunner:
                         self._refuse(f"{unit} {count}: {error}")
                     if self._decoder.dropped["late"] > late:
                         self._source.came_late()
+                    if self._decoder.kept > kept or self._last != last:
+                        self._node.note_input()
                     self._taken = count
                     self._note_progress()
         async with self._in_order:

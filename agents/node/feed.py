@@ -22,7 +22,8 @@ class Estimate:
         status: "complete"; "degraded" if a node or bridge was missing; "late" if the network
             solved the frame first, and this node used its γ; "alone" if no other node took part.
         events: What went wrong: any of "node_lost", "bridge_lost", "standby" (standby bridges
-            were used), "dropped" (a bridge went on without this node) and "coordinator_lost".
+            were used), "dropped" (a bridge went on without this node), "coordinator_lost" and
+            "turned_away" (the site was removed, or its key withdrawn).
         nodes: How many nodes took part.
         converged: False if γ was still moving when the frame ended, as at the iteration limit.
         iterations: How many times this node computed an update of γ.

@@ -78,6 +78,7 @@ class NodeMachine(Agent):
         self._after_job: Callable[[float], None] | None = None
         self._result: bytes | None = None
         self._reporting_since, self._hurry = 0.0, False
+        self._recount_at = 0.0  # while it is turned away, the others may leave it at any time
         self._chunk_sent = (-1, 0.0)  # offset and time
         if require_masking:
             from cbdsbl.protocol.masks import Identity
@@ -143,6 +144,8 @@ class NodeMachine(Agent):
     def deliver(self, estimate: Estimate, y: Array, now: float) -> None:
         if self.coordinator_silence(now) > self.config.peer_timeout:
             estimate = replace(estimate, events=(*estimate.events, "coordinator_lost"))
+        if self.refusal is not None:
+            estimate = replace(estimate, events=(*estimate.events, "turned_away"))
         self.connections.answered_at = now
         self.stats.add(estimate, y)
         self.stats.note_answer(estimate, now)
@@ -172,6 +175,14 @@ class NodeMachine(Agent):
     def peers(self, now: float) -> dict[str, bool | None]:
         bridges = {} if self._mode is None else self.connections.bridges
         return {site: each.alive and (each.answered or None) for site, each in bridges.items()}
+
+    def turned_away(self, reason: str, now: float) -> None:
+        if self.refusal is None and self._mode is not None and self.config.served:
+            self._mode.forget_company()
+        super().turned_away(reason, now)
+
+    def trouble(self, now: float) -> str | None:
+        return super().trouble(now) or self.stats.trouble(now)
 
     def _health(self, silent: list[str] | None, now: float) -> Health:
         return self.stats.health(silent, now)
@@ -278,6 +289,9 @@ class NodeMachine(Agent):
             self.stats.events.add("coordinator_lost")
             log.warning("%s lost the coordinator at %s", self.name, self.addresses[COORDINATOR])
         if self.phase is Phase.RUNNING:
+            if self.refusal and self.config.served and now >= self._recount_at:
+                self._recount_at = now + self.config.peer_timeout
+                self.mode.recount()
             self.connections.tick(now)
             self.advance(now)
         elif self.phase is Phase.REPORTING:

@@ -86,6 +86,12 @@ class Mode(ABC):
     def learn(self, frame: Frame, found: Recovered) -> None:
         """Part of the job that ends a solve."""
 
+    def forget_company(self) -> None:
+        """The other nodes may have gone on to a plan without this one."""
+
+    def recount(self) -> None:
+        """Find out who still takes part, unless every frame shows that."""
+
     def early_stop(self) -> EarlyStop | None:
         return None
 

@@ -1,9 +1,11 @@
 """A node's running totals, which are all that a private node tells the coordinator."""
 
+import math
 from collections import Counter
 
 from cbdsbl.agents.node.backlog import Backlog
 from cbdsbl.agents.node.feed import Estimate
+from cbdsbl.agents.node.supply import SILENT_SENSOR, Supply
 from cbdsbl.formats.problem.node_data import is_raw, own_readings
 from cbdsbl.formats.results.fit import POOR, FitTotals
 from cbdsbl.protocol.messages import Fit, Health, Progress, Traffic
@@ -20,7 +22,7 @@ class Stats:
         self.fit = FitTotals()
         self.refused = 0  # lines or messages that could not be used
         self.dropped_readings: Counter[str] = Counter()  # the stream's decoder counts them
-        self.backlog = Backlog()
+        self.backlog, self.supply = Backlog(), Supply()
         self.agreed_at: float | None = None  # when the network last updated the γ in use
         self._poor: bool | None = None  # the latest frame's fit
         self.computing = self.waiting = 0.0
@@ -49,7 +51,14 @@ class Stats:
             self.agreed_at = now - estimate.gamma_age
 
     def health(self, silent: list[str] | None, now: float) -> Health:
-        return Health(silent, len(self.backlog), round(1000 * self.backlog.lag(now)), self._poor)
+        lag_ms, age = round(1000 * self.backlog.lag(now)), self.supply.age(now)
+        age_ms = round(1000 * age) if age < math.inf else None
+        return Health(silent, len(self.backlog), lag_ms, self._poor, age_ms)
+
+    def trouble(self, now: float) -> str | None:
+        """A backlog may hold the source up, which is then not silent."""
+        silent = not self.backlog and self.supply.is_silent(now)
+        return self.supply.fault() or (SILENT_SENSOR if silent else None)
 
     def resume(self, earlier: Progress) -> None:
         """Count on from the totals of an earlier process."""

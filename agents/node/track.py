@@ -136,6 +136,13 @@ class Track(Mode):
     def count(self, bridge: str, outgoing: bool, size: int) -> None:
         self.budget.count(bridge, outgoing, size)
 
+    def forget_company(self) -> None:
+        """It counts as alone until a round shows otherwise."""
+        self._nodes, self._lacks_nodes, self._quiet_frames = 1, True, 0
+
+    def recount(self) -> None:
+        self._lacks_nodes = True
+
     def early_stop(self) -> EarlyStop:
         return _RoughSpectrum()
 

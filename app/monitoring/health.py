@@ -10,6 +10,8 @@ def check_health(machine: Machine, now: float) -> tuple[bool, str]:
     name = machine.name
     if not isinstance(machine, Agent):
         return True, f"The {name} is {machine.phase.name.lower()}."
+    if machine.phase in (Phase.JOINING, Phase.RUNNING) and (trouble := machine.trouble(now)):
+        return False, f"{name}: {trouble}."
     if machine.phase is Phase.JOINING:
         return False, f"{name} has no plan yet."
     if machine.phase is not Phase.RUNNING:

@@ -22,6 +22,7 @@ from cbdsbl.agents.node.stats import Stats
 from cbdsbl.formats.results.fit import GOOD, POOR
 from cbdsbl.monitoring.health import check_health
 from cbdsbl.protocol.driver import Driver
+from cbdsbl.protocol.machine import Machine
 from cbdsbl.protocol.messages import Overview
 
 if TYPE_CHECKING:  # an agent does not load the planner
@@ -34,15 +35,18 @@ Values = float | Mapping[str, float]  # one, or one for each value of a label
 
 
 def metrics_of(driver: Driver) -> Iterator[Metric]:
-    machine, now = driver.machine, driver.now
+    yield _counter("sent_bytes", "Bytes of messages sent.", driver.sent)
+    yield _counter("received_bytes", "Bytes of messages received.", driver.received)
+    faults = sum(fault.count for fault in driver.link_faults.values())
+    yield _counter("link_faults", "Failed handshakes, lookups and frames.", faults)
+    yield from metrics_of_machine(driver.machine, driver.now)
+
+
+def metrics_of_machine(machine: Machine, now: float) -> Iterator[Metric]:
     role, site = (machine.role, machine.site) if isinstance(machine, Agent) else ("coordinator", "")
     yield InfoMetricFamily("cbdsbl", "Who this process is.", {"role": role, "site": site})
     yield _gauge("healthy", "1 if /healthz answers 200.", check_health(machine, now)[0])
-    yield _counter("sent_bytes", "Bytes of messages sent.", driver.sent)
-    yield _counter("received_bytes", "Bytes of messages received.", driver.received)
     yield _counter("dropped_messages", "Messages dropped or refused.", machine.dropped.count)
-    faults = sum(fault.count for fault in driver.link_faults.values())
-    yield _counter("link_faults", "Failed handshakes, lookups and frames.", faults)
     if isinstance(machine, Agent):
         yield from _of_agent(machine, now)
     else:
@@ -69,6 +73,9 @@ def _of_frames(stats: Stats, now: float) -> Iterator[Metric]:
     yield _gauge("lag_seconds", "The latest latency, or the oldest frame's wait.", backlog.lag(now))
     age = math.inf if stats.agreed_at is None else max(now - stats.agreed_at, 0)
     yield _gauge("gamma_age_seconds", "Time since the network updated the prior in use.", age)
+    if (supply := stats.supply).is_stream:
+        yield _gauge("input_age_seconds", "Time since the last usable input.", supply.age(now))
+        yield _gauge("broker_up", "1 if connected to this broker.", supply.brokers(), "broker")
     buckets = zip([*map(str, LATENCY_BOUNDS), "+Inf"], accumulate(backlog.latencies), strict=True)
     yield HistogramMetricFamily(
         "cbdsbl_frame_latency_seconds", "From a frame's arrival to its estimate.",

@@ -14,11 +14,13 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, make_wsgi_app
 from prometheus_client.registry import Collector
 
+from cbdsbl.agents.feeds.live_node import early_observer
 from cbdsbl.errors import SetupError, log
 from cbdsbl.monitoring.health import check_health
-from cbdsbl.monitoring.metrics import metrics_of
+from cbdsbl.monitoring.metrics import metrics_of, metrics_of_machine
 from cbdsbl.protocol.addresses import Address, parse_address
 from cbdsbl.protocol.driver import Driver, observer
+from cbdsbl.protocol.machine import Machine
 
 T = TypeVar("T")
 
@@ -45,6 +47,7 @@ def serve_metrics(text: str) -> None:
         ) from None
     server.set_app(monitor.respond)
     observer.set(monitor.watch)
+    early_observer.set(monitor.expect)
     threading.Thread(target=server.serve_forever, args=[None], daemon=True).start()
     url = str(address._replace(port=server.server_port)).replace("tcp", "http", 1)
     log.info("Serving %s/metrics and /healthz", url)
@@ -57,6 +60,7 @@ class _UnavailableError(Exception):
 class _Monitor(Collector):
     def __init__(self) -> None:
         self._watched: tuple[Driver, asyncio.AbstractEventLoop] | None = None
+        self._waiting: Machine | None = None  # a node that has no driver yet, so nothing moves it
         registry = CollectorRegistry()
         registry.register(self)
         ProcessCollector(registry=registry)
@@ -65,7 +69,12 @@ class _Monitor(Collector):
     def watch(self, driver: Driver) -> None:
         self._watched = driver, asyncio.get_running_loop()
 
+    def expect(self, machine: Machine) -> None:
+        self._waiting = machine
+
     def collect(self) -> Iterable[Metric]:
+        if self._watched is None and self._waiting is not None:
+            return list(metrics_of_machine(self._waiting, 0.0))
         return self._read(lambda driver: list(metrics_of(driver)))
 
     def respond(self, request: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
@@ -84,7 +93,8 @@ class _Monitor(Collector):
 
     def _read(self, read: Callable[[Driver], T]) -> T:
         if self._watched is None:
-            raise _UnavailableError("It is starting, or waiting for its broker.")
+            why = "It is starting." if self._waiting is None else check_health(self._waiting, 0)[1]
+            raise _UnavailableError(why)
         (driver, loop), outcome = self._watched, Future[T]()
 
         def in_loop() -> None:

@@ -33,6 +33,10 @@ class Advising:
     def held(self) -> int:
         return self._decoder.held
 
+    @property
+    def kept(self) -> int:
+        return self._decoder.kept
+
     def feed(self, payload: bytes, now: float) -> list[Frame]:
         if self._used:
             return self._decoder.feed(payload, now)

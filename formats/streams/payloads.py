@@ -62,6 +62,10 @@ class Decoder(Protocol):
     def held(self) -> int:
         """How many of the latest payloads must be fed again to rebuild the frames not given yet."""
 
+    @property
+    def kept(self) -> int:
+        """How many single readings it has put in a window."""
+
     def feed(self, payload: bytes, now: float) -> list[Frame]:
         """The frames that this payload completes. Raises InputError for a bad one."""
 
@@ -72,11 +76,15 @@ class Decoder(Protocol):
 class WholeFrames:
     """Each payload is a frame. `null` marks a lost value, and `y_imag` makes y complex."""
 
-    held = 0
+    kept = 0
 
     def __init__(self) -> None:
         self.dropped: Counter[str] = Counter()
         self._warned = self._counting = False
+
+    @property
+    def held(self) -> int:
+        return 0
 
     def feed(self, payload: bytes, now: float) -> list[Frame]:
         fields = parse_json(payload)

@@ -42,6 +42,7 @@ class Windows:
 
     def __init__(self, parse: Parse, m: int, window: float, lateness: float, warn: Warn) -> None:
         self.dropped: Counter[str] = Counter()
+        self.kept = 0
         self._parse, self._m, self._warn = parse, m, warn
         self._window, self._lateness = exact(window, "window"), exact(lateness, "lateness")
         self._slot = self._window / m
@@ -154,6 +155,7 @@ class Windows:
             self._drop("late", f"Frame {number} is closed. Check the clock, or raise --lateness.")
         elif self._is_news(reading):
             self._open.setdefault(number, {})[row] = reading
+            self.kept += 1
             self._forget(list(self._doubted))
             # One reading that runs ahead does not move the time; two in a row do.
             borne_out = min(when, max(self._previous, expected) + self._lead)

@@ -7,41 +7,16 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import closing
-from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from support.harness import assert_one_error, cbdsbl, free_address, make_problem, until
+from support.monitoring import METRICS, get, port_of, samples
 
 PAGE = (Path(__file__).parents[2] / "docs" / "network.md").read_text(encoding="utf-8")
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-METRICS = "--metrics", "127.0.0.1:0"
 need_promtool = pytest.mark.skipif(not shutil.which("promtool"), reason="promtool is not installed")
-
-
-def port_of(process):
-    process.says("/healthz")
-    return int(re.search(r":(\d+)/metrics", process.log)[1])
-
-
-def get(process, path):
-    with closing(HTTPConnection("127.0.0.1", port_of(process), timeout=30)) as connection:
-        connection.request("GET", path)
-        response = connection.getresponse()
-        return response.status, response.read().decode()
-
-
-def samples(process):
-    """By name, less its prefix, and the values of the labels."""
-    families = text_string_to_metric_families(get(process, "/metrics")[1])
-    return {
-        " ".join([each.name.removeprefix("cbdsbl_"), *each.labels.values()]): each.value
-        for family in families
-        for each in family.samples
-    }
 
 
 def promtool(*arguments, text=None):
@@ -129,11 +104,39 @@ def test_dropped_readings_count_before_there_is_a_plan(cluster):
 
 
 @need_promtool
-def test_the_alert_rules_are_valid(tmp_path):
+def test_the_alert_rules_fire_for_their_faults_and_no_others(tmp_path):
     rules = re.search(r"```yaml\n(.*?)```", PAGE, re.S)[1]
     (tmp_path / "rules.yaml").write_text(rules)
     promtool("check", "rules", tmp_path / "rules.yaml")
     assert all(f"| `{name}`" in PAGE for name in re.findall(r"cbdsbl_\w+", rules))
+    hub, skipped = 'cbdsbl_info{role="coordinator"}', 'cbdsbl_frames_total{status="skipped"}'
+    silence, up = "cbdsbl_coordinator_silence_seconds", 'up{job="cbdsbl"}'
+    rejected = "cbdsbl_rejected_inputs_total"
+    well = {hub: "1x20", skipped: "3x20", silence: "0x20", up: "1x20", rejected: "0 1x19"}
+    faults = [
+        ({}, None),
+        ({hub: "1x5 stale"}, 'alertname="CoordinatorDown", role="coordinator"'),
+        ({silence: "0+60x20"}, 'alertname="CoordinatorDown"'),
+        ({up: "1x5 0x15"}, 'alertname="ProcessDown", job="cbdsbl"'),
+        ({skipped: "3x15 4x5"}, 'alertname="FramesDropped", status="skipped"'),
+        ({rejected: "0+1x20"}, 'alertname="InputRejected"'),
+    ]
+    tests = [
+        {
+            "interval": "1m",
+            "input_series": [{"series": k, "values": v} for k, v in (well | fault).items()],
+            "promql_expr_test": [
+                {
+                    "expr": 'sum without(alertstate) (ALERTS{alertstate="firing"})',
+                    "eval_time": "20m",
+                    "exp_samples": [{"labels": f"{{{alert}}}", "value": 1}] if alert else [],
+                }
+            ],
+        }
+        for fault, alert in faults
+    ]
+    (tmp_path / "tests.yaml").write_text(json.dumps({"rule_files": ["rules.yaml"], "tests": tests}))
+    promtool("test", "rules", tmp_path / "tests.yaml")
 
 
 def test_a_bad_address_or_a_busy_port_is_named():

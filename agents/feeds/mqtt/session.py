@@ -41,6 +41,7 @@ class Session:
         outbox: Outbox | None,
     ) -> None:
         self._broker, self._inbox, self._outbox = broker, inbox, outbox
+        self.name, self.online, self.refusing = str(broker), False, False
         self._who = Identity(client_id, status, read_login(), read_tls() if broker.tls else None)
         self._was_online, self._closing = asyncio.Event(), asyncio.Event()
         self._failures, self._refusals = Throttle(), Throttle()
@@ -100,6 +101,7 @@ class Session:
                     self._remedy = f"{_CHECK_LOG}{wish}. Mend that"
             if self._closing.is_set():
                 return
+            self.online = False
             text = f"No connection to {self._broker} ({self._cause}). Trying again"
             self._failures.warn(text, time.monotonic())
             if time.monotonic() - began > _LONGEST_PAUSE:
@@ -163,6 +165,7 @@ class Session:
                 )
         await _reply(connection.publish(self._who.status, b"online", retain=True))
         log.info("Connected to %s", self._broker)
+        self.online = True
         self._was_online.set()
 
     async def _publish(self, connection: Connection, outbox: Outbox) -> None:
@@ -188,6 +191,7 @@ class Session:
                 continue
             reason = await _reply(replies.popleft())
             self._on_its_way = 0
+            self.refusing = reason.is_failure
             if reason.is_failure:
                 self._cause = f"it refused an estimate: {reason}"
                 self._remedy = f"Check its quotas, and that its access list allows {outbox.topic}"

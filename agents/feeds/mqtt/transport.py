@@ -71,6 +71,16 @@ class Mqtt:
             finally:
                 await self._close()
 
+    def brokers(self) -> dict[str, bool]:
+        return {session.name: session.online for session in self._sessions}
+
+    def fault(self) -> str | None:
+        if not all(session.online for session in self._sessions):
+            return "it has no connection to its broker"
+        if any(session.refusing for session in self._sessions):
+            return "its broker refuses its estimates"
+        return None
+
     async def failure(self) -> None:
         """Raises what goes wrong in the background, such as a full disk."""
         done, _ = await asyncio.wait(self._jobs, return_when=asyncio.FIRST_COMPLETED)

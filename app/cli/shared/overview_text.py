@@ -8,7 +8,7 @@ from cbdsbl.formats.ids import in_order
 from cbdsbl.formats.results.fit import fit_of
 from cbdsbl.protocol.messages import AgentState, Overview
 
-_HEADINGS = "", "site", "state", "frames", "lag", "queue", "fit", "rejected", "works with"
+_HEADINGS = "", "site", "state", "frames", "lag", "queue", "fit", "rejected", "input", "works with"
 _FAULTS = "missing", "lost", "isolated"
 
 
@@ -20,7 +20,8 @@ def overview_text(overview: Overview) -> str:
     columns = [column for column in zip(_HEADINGS, *rows, strict=True) if any(column[1:])]
     widths = [max(map(len, column)) for column in columns]
     table = ["  " + "  ".join(map(str.ljust, row, widths)) for row in zip(*columns, strict=True)]
-    lines = [_heading(overview), *_broken_links(overview), *table]
+    troubles = [f"{a.role.capitalize()} {a.site}: {a.trouble}." for a in agents if a.trouble]
+    lines = [_heading(overview), *troubles, *_broken_links(overview), *table]
     return "\n".join(printable(line).rstrip() for line in lines)
 
 
@@ -45,10 +46,11 @@ def _row(agent: AgentState, started: bool) -> tuple[str, ...]:
         fit = f"{fit} ({agent.poor_frames} poor)".lstrip()
     lag = _duration(agent.lag_ms) if agent.lag_ms is not None and (fit or agent.queued) else ""
     queued, rejected = ("" if n is None else str(n) for n in (agent.queued, agent.rejected))
+    age = "" if agent.input_age_ms is None else _duration(agent.input_age_ms)
     peers = listed(agent.working_with or [])
     if agent.cut_off_from:
         peers = f"{peers}; not {listed(agent.cut_off_from)}" if peers else "nobody"
-    return agent.role, agent.site, agent.state, frames, lag, queued, fit, rejected, peers
+    return agent.role, agent.site, agent.state, frames, lag, queued, fit, rejected, age, peers
 
 
 def _duration(ms: int) -> str:

@@ -84,11 +84,13 @@ async def run_stream(
 ) -> None:
     from_url, to_url = (end if "://" in end else None for end in (streams.source, streams.target))
     mqtt = inbox = outbox = None
+    supply = node.expect_stream()
     if from_url or to_url:
         from cbdsbl.agents.feeds.mqtt.transport import Mqtt
 
         mqtt = Mqtt(who.site, from_url, to_url)
         inbox, outbox = mqtt.inbox, mqtt.outbox
+        supply.brokers, supply.fault = mqtt.brokers, mqtt.fault
     async with AsyncExitStack() as stack:
         source = source or inbox or Source(read_lines(streams.source))
         send = stack.enter_context(line_writer(streams.target)) if outbox is None else outbox.put

@@ -59,11 +59,16 @@ def new_incarnation() -> int:
     return int.from_bytes(os.urandom(4))
 
 
-def bridge_driver(who: Credentials, bind: str, advertise: str | None) -> Driver:
-    """Binds at once, so that a port in use is reported before anything else happens."""
+def bridge_driver(
+    who: Credentials, bind: str, advertise: str | None, host: str | None = None
+) -> Driver:
+    """Binds at once, so that a port in use is reported before anything else happens.
+
+    Without `advertise`, nodes dial the bound port at `host`, if that is given.
+    """
     local = parse_address(bind, "--bind")
     public = None if advertise is None else dialable(advertise, "--advertise")
-    if public is None and local.is_wildcard:
+    if public is None and host is None and local.is_wildcard:
         raise SetupError(
             f"Nodes cannot dial {bind}. Add --advertise tcp://HOST:{local.port or 'PORT'}, with "
             "the name or address by which other machines reach this one."
@@ -77,7 +82,7 @@ def bridge_driver(who: Credentials, bind: str, advertise: str | None) -> Driver:
             with suppress(SetupError):
                 bound = links.bind(local._replace(port=parse_address(machine.address, "").port))
         bound = bound or links.bind(local)
-    machine.address = str(public or bound)
+    machine.address = str(public or bound._replace(host=host or bound.host))
     return agent_driver(who, machine, links)
 
 

@@ -26,6 +26,7 @@ _GROUPS = {
         "report": "Show a run as one self-contained HTML page.",
     },
     "Set up a network": {
+        "init": "Write a keyed network: a folder for each machine.",
         "plan": "Show which sites must run a bridge, and the ADMM settings.",
         "keys": "Make the keys for the sites and the coordinator.",
         "encoder": "Write a gateway's file, and a C header for its sensor.",
@@ -34,6 +35,7 @@ _GROUPS = {
     },
     "Run a network": {
         "coordinator": "Hand out the plan, and collect the results.",
+        "site": "Run one site's node and bridge, from its folder.",
         "bridge": "Run one site's bridge, which averages its nodes' vectors.",
         "node": "Run one sensor's node, on a file or on a stream.",
         "status": "Show who is up, who works with whom, and how each node does.",
@@ -41,7 +43,7 @@ _GROUPS = {
     "Study the method": {"reproduce": "Repeat the paper's experiments."},
 }
 COMMANDS = tuple(name for summaries in _GROUPS.values() for name in summaries)
-_READ_ENVIRONMENT = ("coordinator", "bridge", "node", "status")
+_READ_ENVIRONMENT = ("coordinator", "site", "bridge", "node", "status")
 
 
 class GroupedHelp(TyperGroup):

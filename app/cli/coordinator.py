@@ -7,6 +7,7 @@ from typing import Annotated
 import networkx as nx
 
 from cbdsbl.cli.shared import service
+from cbdsbl.cli.shared.config import coordinator_config
 from cbdsbl.cli.shared.options import Bind, Insecure, Keys, Out, Radius, flag, grouped, option
 from cbdsbl.cli.shared.output import summarise
 from cbdsbl.cli.shared.service import Metrics, on_hangup, start_metrics
@@ -22,8 +23,10 @@ from cbdsbl.protocol.keys import Security, load_security
 _WAIT = 300.0  # seconds; people start agents by hand, one machine after another
 
 
+@grouped("config", coordinator_config)
 @grouped("settings", run_settings)
 def coordinator(
+    config: None,
     topology: Annotated[Path, option("The sites and their links.", "FILE")],
     bind: Bind,
     out: Out,

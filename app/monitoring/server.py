@@ -6,6 +6,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
+from contextvars import ContextVar
 from socketserver import TCPServer, ThreadingMixIn
 from typing import TypeVar
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
@@ -18,6 +19,7 @@ from cbdsbl.agents.feeds.live_node import early_observer
 from cbdsbl.errors import SetupError, log
 from cbdsbl.monitoring.health import check_health
 from cbdsbl.monitoring.metrics import metrics_of, metrics_of_machine
+from cbdsbl.monitoring.roles import by_role
 from cbdsbl.protocol.addresses import Address, parse_address
 from cbdsbl.protocol.driver import Driver, observer
 from cbdsbl.protocol.machine import Machine
@@ -25,6 +27,7 @@ from cbdsbl.protocol.machine import Machine
 T = TypeVar("T")
 
 _PATIENCE = 3.0  # seconds, for a request to arrive and for the loop to answer it
+_serving: "ContextVar[_Monitor]" = ContextVar("serving")
 
 
 def serve_metrics(text: str) -> None:
@@ -48,9 +51,16 @@ def serve_metrics(text: str) -> None:
     server.set_app(monitor.respond)
     observer.set(monitor.watch)
     early_observer.set(monitor.expect)
+    _serving.set(monitor)
     threading.Thread(target=server.serve_forever, args=[None], daemon=True).start()
     url = str(address._replace(port=server.server_port)).replace("tcp", "http", 1)
     log.info("Serving %s/metrics and /healthz", url)
+
+
+def watch_bridge_too() -> None:
+    """At a site: the driver that starts next in this context is a bridge beside the node."""
+    bridge = _serving.get().bridge = _Monitor()
+    observer.set(bridge.watch)
 
 
 class _UnavailableError(Exception):
@@ -61,6 +71,7 @@ class _Monitor(Collector):
     def __init__(self) -> None:
         self._watched: tuple[Driver, asyncio.AbstractEventLoop] | None = None
         self._waiting: Machine | None = None  # a node that has no driver yet, so nothing moves it
+        self.bridge: _Monitor | None = None
         registry = CollectorRegistry()
         registry.register(self)
         ProcessCollector(registry=registry)
@@ -74,8 +85,24 @@ class _Monitor(Collector):
 
     def collect(self) -> Iterable[Metric]:
         if self._watched is None and self._waiting is not None:
-            return list(metrics_of_machine(self._waiting, 0.0))
-        return self._read(lambda driver: list(metrics_of(driver)))
+            own = list(metrics_of_machine(self._waiting, 0.0))
+        else:
+            own = self._read(lambda driver: list(metrics_of(driver)))
+        if self.bridge is None:
+            return own
+        return by_role({"node": own, "bridge": [] if self.bridge.ended else self.bridge.collect()})
+
+    @property
+    def ended(self) -> bool:
+        """As a bridge has that the plan does not need. One that fails ends the process."""
+        return self._watched is not None and self._watched[0].machine.done
+
+    def health(self) -> tuple[bool, str]:
+        healthy, text = self._read(lambda driver: check_health(driver.machine, driver.now))
+        if self.bridge is None or self.bridge.ended:
+            return healthy, text
+        also, more = self.bridge.health()
+        return healthy and also, f"{text} {more}"
 
     def respond(self, request: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
         status, text = "404 Not Found", "Ask for /metrics or /healthz."
@@ -84,7 +111,7 @@ class _Monitor(Collector):
                 body: Iterable[bytes] = self._metrics(request, start)
                 return body
             if request["PATH_INFO"] == "/healthz":
-                healthy, text = self._read(lambda driver: check_health(driver.machine, driver.now))
+                healthy, text = self.health()
                 status = "200 OK" if healthy else "503 Service Unavailable"
         except _UnavailableError as error:
             status, text = "503 Service Unavailable", str(error)

@@ -1,65 +1,65 @@
-"""The systemd units of docs/network.md, whose commands run here as local processes."""
+"""The units that `--systemd` prints, whose commands run here as local processes."""
 
 import json
 import re
+import shlex
+import shutil
 import signal
 import subprocess
-from pathlib import Path
 
-from support.harness import ENVIRONMENT, cbdsbl, free_address, make_problem
+import pytest
 
-PAGE = (Path(__file__).parents[2] / "docs" / "network.md").read_text(encoding="utf-8")
-
-
-def settings_in(name):
-    """The (key, value) lines of the file that the page heads with this name."""
-    text = re.search(rf"^# /etc/\S*{re.escape(name)}\n(.*?)^(?:# /etc|```)", PAGE, re.M | re.S)[1]
-    return re.findall(r"^(\w+)=(.*)", text.replace("\\\n", ""), re.M)
+from support.commands import command
+from support.harness import COMMAND, DEADLINE, until
 
 
-def test_the_units_start_with_a_site_missing_reload_and_stop_cleanly(cluster):
-    etc, bridge_address = cluster.folder, free_address()
-    data = make_problem(cluster.problem, nodes=2, n=20, m=10, k=2, graph="complete").nodes
-    (etc / "topology.edgelist").write_text("north south\nnorth east\nsouth east\n")
-    assert cbdsbl("keys", etc / "topology.edgelist", "--out", etc / "keys").returncode == 0
+@pytest.fixture
+def units(cluster):
+    """Of a network whose folder has a name that systemd would misread."""
+    net, links = cluster.folder / "50% $net", cluster.folder / "links.txt"
+    links.write_text("north south\nnorth east\nsouth east\n")
+    shape = "--frame=20", "--m=10", "--input=in.jsonl", "--output=out.jsonl"
+    command("init", net, "--topology", links, "--coordinator", cluster.address, *shape)
+    hub = "coordinator", "--config", net / "coordinator", "--quorum=2", "--no-precondition"
+    texts = {"coordinator": command(*hub, "--systemd")}
+    for site in "north", "south":
+        (net / "sites" / site / "in.jsonl").write_text(json.dumps({"y": [1.0] * 10}) + "\n")
+        texts[site] = command("site", net / "sites" / site, "--metrics=127.0.0.1:0", "--systemd")
+    return net, texts
 
-    def start(unit, role="", site="north", number="0", **options):
-        local = {
-            "%i": role,
-            "%S": f"{etc}/{site}",
-            r"/etc/cbdsbl/north\.key": f"{etc}/keys/sites/{site}.key",
-            r"/etc/cbdsbl/north\.npz": f"{cluster.problem}/nodes/{number}.npz",
-            "^north$": site,
-            "/etc/cbdsbl": str(etc),
-            r"tcp://\S+:7000": cluster.address,
-            r"tcp://\S+:7001": bridge_address,
-            r":946\d": ":0",
-            "mqtt://.*": "-",
-        }
 
-        def here(text):
-            for pattern, replacement in local.items():
-                text = re.sub(pattern, replacement, text)
-            return text
+def settings_in(unit):
+    return dict(re.findall(r"^(\w+)=(.*)", unit.replace("%%", "%").replace("$$", "$"), re.M))
 
-        lines, environment = settings_in(unit), dict(ENVIRONMENT)
-        for name in (Path(here(value)).name for key, value in lines if key == "EnvironmentFile"):
-            environment |= {key: here(value) for key, value in settings_in(name)}
-        return cluster.start(
-            *here(dict(lines)["ExecStart"]).split()[1:], env=environment, **options
-        )
 
-    hub, bridge = start("cbdsbl-coordinator.service"), start("cbdsbl@.service", "bridge")
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    sites = {"north": "0", "south": "1"}
-    nodes = [start("cbdsbl@.service", "node", *each, **pipes) for each in sites.items()]
-    for node, own in zip(nodes, data.values(), strict=True):
-        print(json.dumps({"y": own.y.tolist()}), file=node.stdin, flush=True)
-    assert [json.loads(node.stdout.readline())["frame"] for node in nodes] == [0, 0]
-    assert dict(settings_in("cbdsbl-coordinator.service"))["ExecReload"].endswith("-HUP $MAINPID")
-    hub.send_signal(signal.SIGHUP)
-    hub.says("has read its topology again")
-    for process in hub, bridge, *nodes:
-        process.terminate()
+def test_the_units_start_with_a_site_missing_reload_and_stop_cleanly(cluster, units):
+    net, texts = units
+    settings = {name: settings_in(text) for name, text in texts.items()}
+    assert shlex.split(settings["north"]["ExecStart"])[:5] == [*COMMAND, "site"]
+    assert settings["coordinator"]["ExecStart"].endswith("--no-precondition --quorum=2")
+    assert [each["Restart"] for each in settings.values()] == ["always", "on-failure", "on-failure"]
+    hub, *sites = (
+        cluster.spawn(shlex.split(each["ExecStart"]), name, cwd=each["WorkingDirectory"])
+        for name, each in settings.items()
+    )
+    for process in sites:
         process.ends()
-    assert (etc / "north/cbdsbl/node/node-north.state").exists()
+    for site in "north", "south":
+        assert json.loads((net / "sites" / site / "out.jsonl").read_text())["frame"] == 0
+        assert (net / "sites" / site / f"state/node-{site}.state").exists()
+    assert settings["coordinator"]["ExecReload"].endswith("-HUP $MAINPID")
+    hub.send_signal(signal.SIGHUP)
+    until(lambda: "has read its topology again" in hub.log)
+    hub.terminate()
+    hub.ends()
+
+
+def test_systemd_finds_no_fault_in_them(cluster, units):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd-analyze is not installed")
+    paths = [cluster.folder / f"cbdsbl-{name}.service" for name in units[1]]
+    for path, text in zip(paths, units[1].values(), strict=True):
+        path.write_text(text)
+    verify = ["systemd-analyze", "verify", *paths]
+    done = subprocess.run(verify, capture_output=True, text=True, timeout=DEADLINE)
+    assert done.returncode == 0 and "cbdsbl" not in done.stderr, done.stderr

@@ -159,7 +159,7 @@ class Agent(Machine):
         return self.refusal and f"the coordinator turns it away: {self.refusal[:300].rstrip('.')}"
 
     def register(self, now: float) -> None:
-        message = self._registration(now)
+        message = self._with_summary(self._registration(now))
         next_in = self._keepalive.note_sent(len(encode(message)), self._longest_pause(message), now)
         if self.role == "bridge" and not message.run:
             next_in = 0  # which tells it from a bridge that cannot serve track mode
@@ -185,6 +185,9 @@ class Agent(Machine):
         health = None if self.phase is Phase.JOINING else self._health(self._silent(now), now)
         health = health and health._replace(trouble=self.trouble(now))
         return self._describe(Register(*basics, None, None, None, False, config, health=health))
+
+    def _with_summary(self, message: Register) -> Register:
+        return message
 
     def _silent(self, now: float) -> list[str] | None:
         peers = self.peers(now)

@@ -39,6 +39,7 @@ class Credentials:
     security: Security
     wait: float
     state: Path | None = None  # the folder
+    shows_gamma: bool = False  # a node gives a summary of γ for the coordinator's live page
 
 
 def credentials(
@@ -104,6 +105,7 @@ def node_machine(
     machine = NodeMachine(
         who.site, data, feed, who.coordinator, new_incarnation(), private, who.wait, require_masking
     )
+    machine.shows_gamma = who.shows_gamma
     _restore(who, machine)
     return machine
 

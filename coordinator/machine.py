@@ -9,6 +9,7 @@ import networkx as nx
 
 from cbdsbl.coordinator.admission import check_agent
 from cbdsbl.coordinator.assignments import Assignments
+from cbdsbl.coordinator.history import History
 from cbdsbl.coordinator.overview import build_overview
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.registry import Claim, Key, Registry, patience
@@ -92,6 +93,7 @@ class CoordinatorMachine(Machine):
         self.refusals: dict[Key, str] = {}  # why an expected agent was last turned away
         self.outdated: dict[Key, float] = {}  # agents with an old plan, and since when
         self.traffic = 0  # bytes in and out
+        self.history: History | None = None  # kept only for a live page
         self.run, self.nonce = 0, nonce
         self.runs: set[int] = set()  # whose results it takes
         self.born = self.started = self.ended = self._pushed = 0.0
@@ -136,6 +138,8 @@ class CoordinatorMachine(Machine):
 
     def tick(self, now: float) -> None:
         self.membership.tick(now)
+        if self.history is not None and self.run:
+            self.history.tick(self.registry, self.config, now)
 
     def leave(self, now: float) -> None:
         self.ended = now
@@ -159,6 +163,8 @@ class CoordinatorMachine(Machine):
 
     def acknowledge(self, message: Register, now: float) -> None:
         urgent = message.role == "bridge" and self._assignments.note_bridge(message)
+        if self.history is not None and message.role == "node" and 0 != message.run == self.run:
+            self.history.note(message, self.config, now)
         self.reply(key := (message.role, message.site))
         if urgent and self.run:
             self.outdated |= {("node", site): now for site in self.plan.members.get(key[1], ())}
@@ -175,6 +181,9 @@ class CoordinatorMachine(Machine):
         started = self.membership.has_plan_for(key) or finished_here
         missing = [] if self.run else self.missing()[:13]
         reply = RegisterReply(started, missing, len(entry.upload), started and entry.settled)
+        history = self.history if self.run and key[0] == "node" else None
+        if history is not None and history.asks(key[1], self.config, entry.heard):
+            reply = reply._replace(wants_summary=True)
         self.send(entry.caller, reply)
 
     def missing(self) -> list[str]:

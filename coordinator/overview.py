@@ -22,8 +22,9 @@ def build_overview(
     peers: defaultdict[Key, dict[str, bool | None]] = defaultdict(dict)
     for node, bridge, works in _links(plan, registry, healths) if run else ():
         peers["node", node][bridge] = peers["bridge", bridge][node] = works
-    agents = []
+    agents, alarm = [], _standbys_are_in_use(plan, healths)
     for key, state in states.items():
+        state = "running" if alarm and state == "standby" else state
         agent = AgentState(*key, state, 0, None)  # type: ignore[arg-type]
         if peers[key]:
             agent = _with_peers(agent, peers[key])
@@ -33,6 +34,16 @@ def build_overview(
             agent = agent._replace(input_age_ms=health.input_age_ms, trouble=health.trouble)
         agents.append(agent)
     return Overview(bool(run), agents)
+
+
+def _standbys_are_in_use(plan: Plan, healths: Mapping[Key, Health]) -> bool:
+    """They all are, while a node misses a working bridge, or such a bridge misses a relay."""
+    working, relays = set(plan.bridges), set(plan.relays)
+    return any(
+        not (working if role == "node" else relays).isdisjoint(health.silent or ())
+        for (role, site), health in healths.items()
+        if role == "node" or site in working
+    )
 
 
 def _links(

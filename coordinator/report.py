@@ -46,6 +46,7 @@ def build_report(
         "masked": bool(machine.config.masked),
         **({"budget": machine.settings.budget} if machine.settings.budget else {}),
         **({} if machine.config.grid is None else {"locating": True}),
+        **({"served": True} if machine.settings.serve and _only_streams(machine) else {}),
         "rho": machine.config.rho,
         "tol": machine.config.tol,
         "bridges": plan.bridges,
@@ -94,6 +95,11 @@ def note_truth(report: Report, folder: Path | None) -> None:
     """Record where a scored run's truth is, so that its page can draw it."""
     if folder and "nmse_db" in report:
         report["truth"] = str(folder.resolve())
+
+
+def _only_streams(machine: CoordinatorMachine) -> bool:
+    profiles = [entry.latest.profile for entry in machine.registry.nodes().values()]
+    return all(profile is None or profile.frames is None for profile in profiles)
 
 
 def _totals(nodes: Mapping[str, Report]) -> Report:
@@ -155,6 +161,8 @@ def _account(latest: Register | None, result: NodeResult | None) -> Report:
         "m": latest.profile.rows,
         **_fit_account(progress.fit),
     }
+    if progress.rejected:
+        account["rejected_inputs"] = progress.rejected
     if progress.measured is not None:
         account["measurement_bytes"] = 4 * progress.measured
     if not latest.finished and result is not None and "unfinished" not in result.status:

@@ -11,3 +11,9 @@ LAST_FRAME = 2**53
 END_OF_FRAME = 2**31  # the exchange number of a node that has finished its frame
 KEY_BYTES = 32  # of a masking key
 LONGEST_PAUSE = 86_400  # seconds for which an agent may say that it will be silent
+
+# Of a Summary.
+SUMMARY_BINS = 256  # of γ, or of bearings
+SUMMARY_SIDE = 32  # cells along each side of a room
+SUMMARY_POINTS = 32  # microphones, and talkers
+SUMMARY_RANGE_DB = 60  # from γ's peak down to a level of 0

@@ -14,6 +14,7 @@ from cbdsbl.protocol.limits import (
     MAX_N,
     MAX_RESULT_BYTES,
     MAX_SITES,
+    SUMMARY_BINS,
 )
 
 VERSION = 1
@@ -28,6 +29,7 @@ Positive = Annotated[float, 1e-300, 1e12]
 Seconds = Annotated[float, 0, 1e12]
 Pause = Annotated[int, 0, LONGEST_PAUSE]  # whole seconds: one byte, where a float takes nine
 Offset = Annotated[int, 0, MAX_RESULT_BYTES]
+Coordinate = Annotated[float, -1e12, 1e12]  # metres, or degrees
 Position = tuple[int, int]  # frame, exchange
 
 # Flags spread one hop an exchange. All but MOVED_ON are passed on by those who hear them.
@@ -232,6 +234,23 @@ class Health(NamedTuple):
     trouble: str | None = None  # why it cannot do its work, though it may hear its peers
 
 
+class Room(NamedTuple):
+    """Where an array is, and where the network hears talkers."""
+
+    area: tuple[Coordinate, Coordinate, Coordinate, Coordinate] | None  # None for bearings
+    columns: Annotated[int, 1, SUMMARY_BINS]  # of the summary's levels, along x
+    microphones: list[list[Coordinate]]  # x and y
+    talkers: list[list[Coordinate]]  # x and y, or a bearing
+
+
+class Summary(NamedTuple):
+    """A coarse picture of a node's latest γ, for the live page."""
+
+    frame: Frame
+    levels: bytes
+    room: Room | None = None
+
+
 class RunConfig(NamedTuple):
     """Settings that hold for every agent of a run."""
 
@@ -280,6 +299,7 @@ class Register(NamedTuple):
     run_config: RunConfig | None = None  # for a coordinator that was restarted
     next_in: Pause | None = None  # until the next one, at most
     health: Health | None = None
+    summary: Summary | None = None  # only if the latest RegisterReply asked for it
 
 
 class BridgeEntry(NamedTuple):
@@ -315,6 +335,7 @@ class RegisterReply(NamedTuple):
     missing: list[str]
     received: Offset  # of this node's result
     dismissed: bool  # nothing more is needed from this agent
+    wants_summary: bool | None = None
 
 
 class Refusal(NamedTuple):

@@ -136,3 +136,11 @@ def either(where: Mask, these: Array | float, others: Array | float) -> Array:
         return np.where(where, these, others)
     chosen: Any = these if where else others
     return chosen if isinstance(chosen, np.ndarray) else np.float64(chosen)  # type: ignore[return-value]
+
+
+def pooled(values: Array, most: int) -> Array:
+    """At most so many values along each axis, each the greatest of its stretch."""
+    for axis, size in enumerate(values.shape):
+        starts = np.linspace(0, size, min(size, most), endpoint=False).astype(int)
+        values = np.maximum.reduceat(values, starts, axis=axis)
+    return values

@@ -14,6 +14,7 @@ from cbdsbl.agents.node.masked_plan import insist_on_masking, set_up_masking
 from cbdsbl.agents.node.mode import Mode
 from cbdsbl.agents.node.models import grid_of, period_of
 from cbdsbl.agents.node.stats import Stats
+from cbdsbl.agents.node.summary import summary_of
 from cbdsbl.agents.node.track import Track
 from cbdsbl.errors import MalformedError, counted
 from cbdsbl.formats.problem.node_data import NodeData
@@ -38,6 +39,7 @@ from cbdsbl.recovery.memory import Memory, memory_from_arrays, memory_to_arrays
 
 MODES: dict[str, type[Mode]] = {"lockstep": Lockstep, "track": Track}
 
+_SHOW_EVERY = 1.0  # seconds between summaries in track mode, where registrations slow down
 _HURRIED_REPORT = 0.7  # seconds that a node which was told to stop spends on reporting
 
 
@@ -71,6 +73,9 @@ class NodeMachine(Agent):
         self.stats = Stats()
         self.memory: Memory | None = None  # of the frames before
         self.answered_last = False
+        self.shows_gamma = False  # to a coordinator that asks, unless the run is masked
+        self._is_asked = False
+        self._unshown: Estimate | None = None  # the latest answer, until its summary is sent
         self._mode: Mode | None = None
         self._period = self._next_due = 0.0  # of the frames of a file that is played at a rate
         self._saved_state: tuple[Mapping[str, Array], float] | None = None  # and the downtime
@@ -149,6 +154,7 @@ class NodeMachine(Agent):
         self.connections.answered_at = now
         self.stats.add(estimate, y)
         self.stats.note_answer(estimate, now)
+        self._unshown = estimate if self.shows_gamma and not self.config.masked else None
         self.feed.take(estimate)
 
     def stop(self, now: float) -> None:
@@ -186,6 +192,16 @@ class NodeMachine(Agent):
 
     def _health(self, silent: list[str] | None, now: float) -> Health:
         return self.stats.health(silent, now)
+
+    def _with_summary(self, message: Register) -> Register:
+        if not self._is_asked or self._unshown is None:
+            return message
+        estimate, self._unshown = self._unshown, None
+        return message._replace(summary=summary_of(estimate, self.data))
+
+    def _longest_pause(self, message: Register) -> float:
+        pause = super()._longest_pause(message)
+        return min(pause, _SHOW_EVERY) if self._is_asked and self._unshown else pause
 
     def _describe(self, blank: Register) -> Register:
         finished = self.phase is Phase.REPORTING
@@ -233,6 +249,7 @@ class NodeMachine(Agent):
         if self.plan is not None and self.plan.run_config.method != config.method:
             self.memory = None  # its γ is on another scale
         self._join(assignment)
+        self._is_asked, self._unshown = False, None
         self.addresses = {COORDINATOR: self.addresses[COORDINATOR]}
         connections = Connections(self.name, assignment, self.incarnation, self._to_bridge, now)
         if config.masked:
@@ -260,6 +277,7 @@ class NodeMachine(Agent):
             self._mode.restore(*saved)
 
     def _on_register_reply(self, reply: RegisterReply, now: float) -> None:
+        self._is_asked = bool(reply.wants_summary)
         if self.phase is not Phase.REPORTING:
             return
         if reply.dismissed:

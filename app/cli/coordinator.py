@@ -41,6 +41,7 @@ def coordinator(
         bool, flag("--serve", "Keep the network up until stopped. SIGHUP plans it again.")
     ] = False,
     quorum: Annotated[int | None, option("Start once so many nodes are there.", "N", "all")] = None,
+    web: Annotated[str | None, option("Serve a live page here.", "HOST:PORT")] = None,
 ) -> None:
     """Hand out the plan, and collect the results. It takes no part in solving."""
 
@@ -56,6 +57,10 @@ def coordinator(
         server = Coordinator(graph, settings, bind, out, security, wait)
         plan = server.machine.plan
         log.info("Listening on %s for the nodes %s", server.address, listed(plan.nodes))
+        if web is not None:
+            from cbdsbl.web.server import serve_page
+
+            serve_page(web, server)
         if settings.elastic:
             on_hangup(lambda: server.reload(read))
         standby = listed(plan.standby) or "none"

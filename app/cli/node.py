@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,6 +53,7 @@ def node_options(
     ] = False,
 ) -> NodeWork:
     def start(who: Credentials) -> Coroutine[Any, Any, None]:
+        who = replace(who, shows_gamma=not keep_private)
         if locating is not None:
             if not streams or make_decoder or any(x is not None for x in (data, samples, basis)):
                 raise InputError(

@@ -1,19 +1,15 @@
 """The report's pictures, as SVG of bounded size that needs no plotting library."""
 
 import math
-import struct
-import zlib
-from base64 import b64encode
-from html import escape
 
 import numpy as np
 
-from cbdsbl.errors import printable
+from cbdsbl.locating import svg
 from cbdsbl.locating.located import Located
 from cbdsbl.locating.places import LABELS, Place, points_of
-from cbdsbl.recovery.arrays import Array
+from cbdsbl.locating.svg import GLOW, GREY, INK, PALE, RED
+from cbdsbl.recovery.arrays import Array, pooled
 
-INK, GREY, PALE, RED, GLOW = "#1f2937", "#566173", "#d9dee6", "#c62828", "#f0a830"
 _COLOURS = "#1769aa", "#00836b", "#a23b92", "#5b45c2", "#7a4b22", "#0a8fb0", "#5f7d12", "#d6457a"
 _WIDTH, _TALLEST = 900, 600
 _MOST_DOTS = 400  # for each place
@@ -43,25 +39,28 @@ def room(found: Located, places: list[Place]) -> str:
     # A grid point is the middle of its pixel, so the outer halves are cut off.
     columns, rows = (pixels := _pooled(_evidence(found))).shape
     parts = [
-        _tag("rect", x=left, y=top, width=width, height=height, fill="#f3f5f8"),
-        _tag(
+        svg.tag("rect", x=left, y=top, width=width, height=height, fill="#f3f5f8"),
+        svg.tag(
             "svg",
-            _tag("image", width=columns, height=rows, href=_png(pixels.T[::-1] ** 2)),
+            svg.tag("image", width=columns, height=rows, href=svg.png(pixels.T[::-1] ** 2)),
             x=x0, y=y0, width=x1 - x0, height=y1 - y0, preserveAspectRatio="none",
             viewBox=f"0.5 0.5 {max(columns - 1, 0.5)} {max(rows - 1, 0.5)}",
         ),
-        _tag("rect", x=x0, y=y0, width=x1 - x0, height=y1 - y0, fill="none", stroke=GREY,
+        svg.tag("rect", x=x0, y=y0, width=x1 - x0, height=y1 - y0, fill="none", stroke=GREY,
              stroke_dasharray="4 4"),
-        _text(_WIDTH / 2, top + height + 42, "x (m)"),
-        _text(left - 44, top + height / 2, "y (m)", anchor="end" if left > 90 else "middle"),
+        svg.text(_WIDTH / 2, top + height + 42, "x (m)"),
+        svg.text(left - 44, top + height / 2, "y (m)", anchor="end" if left > 90 else "middle"),
     ]  # fmt: skip
     spacing = _spacing((high - low).max() / 8)
     for tick in _ticks(low[0], high[0], spacing):
         x = left + scale * (tick - low[0])
-        parts += [_line(x, top + height, x, top + height + 5), _text(x, top + height + 18, tick)]
+        parts += [
+            svg.line(x, top + height, x, top + height + 5),
+            svg.text(x, top + height + 18, tick),
+        ]
     for tick in _ticks(low[1], high[1], spacing):
         y = top + scale * (high[1] - tick)
-        parts += [_line(left - 5, y, left, y), _text(left - 8, y, tick, anchor="end")]
+        parts += [svg.line(left - 5, y, left, y), svg.text(left - 8, y, tick, anchor="end")]
     middle = screen(corners.mean(axis=0))
     for name, microphones in found.geometry.items():
         parts.append(_array(name, screen(microphones[:, :2]), middle, name in found.disagreeing))
@@ -69,7 +68,7 @@ def room(found: Located, places: list[Place]) -> str:
     for place in places:
         if place.centre is not None:
             parts.append(_badge(screen(place.centre) + np.array([20, -20]), place))
-    return _picture(top + height + 56, "The room from above", parts)
+    return svg.picture(_WIDTH, top + height + 56, "The room from above", parts)
 
 
 def compass(found: Located, places: list[Place]) -> str:
@@ -82,23 +81,23 @@ def compass(found: Located, places: list[Place]) -> str:
         return np.asarray(middle + np.stack([radius * np.cos(angle), -radius * np.sin(angle)], -1))
 
     parts = [
-        _tag("circle", cx=middle[0], cy=middle[1], r=radius, fill=fill, stroke=PALE)
+        svg.tag("circle", cx=middle[0], cy=middle[1], r=radius, fill=fill, stroke=PALE)
         for radius, fill in ((rim + 6, "#f3f5f8"), (inner + 4, "#fff"))
     ]
     for degrees in range(0, 360, 30):
         spoke, label = screen(degrees, rim + 6), screen(degrees, rim + 54)
-        parts.append(_line(middle[0], middle[1], spoke[0], spoke[1], stroke=PALE))
-        parts.append(_text(label[0], label[1], f"{degrees}°"))
+        parts.append(svg.line(middle[0], middle[1], spoke[0], spoke[1], stroke=PALE))
+        parts.append(svg.text(label[0], label[1], f"{degrees}°"))
     levels = _pooled(_evidence(found), 720)
     outline = screen(np.arange(len(levels)) * 360 / len(levels), inner * levels)
     points = " ".join(f"{x:.1f},{y:.1f}" for x, y in outline)
-    parts.append(_tag("polygon", points=points, fill=GLOW, fill_opacity=0.6, stroke=GLOW))
+    parts.append(svg.tag("polygon", points=points, fill=GLOW, fill_opacity=0.6, stroke=GLOW))
     radii = outer + (rim - outer) * (found.time + found.window / 2) / (found.seconds + found.window)
     for place in places:
         parts.append(_dots(screen(points_of(found)[place.rows, 0], radii[place.rows]), place))
         if place.centre is not None:
             parts.append(_badge(screen(place.centre[0], rim + 19), place))
-    return _picture(2 * middle[1], "The bearings", [*parts, _layout(found)])
+    return svg.picture(_WIDTH, 2 * middle[1], "The bearings", [*parts, _layout(found)])
 
 
 def timeline(found: Located, places: list[Place]) -> str:
@@ -111,8 +110,8 @@ def timeline(found: Located, places: list[Place]) -> str:
     parts = []
     for row, place in enumerate(places):
         y, colour = pitch * row + 4, colour_of(place)
-        parts.append(_text(left - 12, y + 11, place.label, anchor="end", fill=colour, bold=True))
-        parts.append(_tag("rect", x=left, y=y, width=right - left, height=22, fill="#f3f5f8"))
+        parts.append(svg.text(left - 12, y + 11, place.label, anchor="end", fill=colour, bold=True))
+        parts.append(svg.tag("rect", x=left, y=y, width=right - left, height=22, fill="#f3f5f8"))
         shades = np.ceil(4 * np.bincount(place.windows // each, minlength=len(held)) / held) / 4
         starts = np.flatnonzero(np.diff(shades, prepend=-1))
         for shade in np.unique(shades[shades > 0]):
@@ -121,14 +120,14 @@ def timeline(found: Located, places: list[Place]) -> str:
                 for start, stop in zip(starts, [*starts[1:], len(held)], strict=True)
                 if shades[start] == shade
             )
-            parts.append(_tag("path", d=bars, fill=colour, fill_opacity=shade))
+            parts.append(svg.tag("path", d=bars, fill=colour, fill_opacity=shade))
     unit, name = (60, "min") if found.seconds >= 300 else (1, "s")
     span = found.seconds / unit
     for tick in _ticks(0, span, _spacing(span / 10)):
         x = left + scale * unit * tick
-        parts += [_line(x, bottom - 4, x, bottom + 2), _text(x, bottom + 14, tick)]
-    parts.append(_text((left + right) / 2, bottom + 36, f"time ({name})"))
-    return _picture(bottom + 48, "Who spoke when", parts)
+        parts += [svg.line(x, bottom - 4, x, bottom + 2), svg.text(x, bottom + 14, tick)]
+    parts.append(svg.text((left + right) / 2, bottom + 36, f"time ({name})"))
+    return svg.picture(_WIDTH, bottom + 48, "Who spoke when", parts)
 
 
 def _layout(found: Located) -> str:
@@ -137,7 +136,7 @@ def _layout(found: Located) -> str:
     every = np.vstack(list(plans.values()))
     across, middle = max(np.ptp(every, axis=0).max(), 1e-3), np.array([85, 75])
     centre = (every.min(axis=0) + every.max(axis=0)) / 2
-    parts = [_text(85, 155, f"{across:.2g} m across")]
+    parts = [svg.text(85, 155, f"{across:.2g} m across")]
     for name, plan in plans.items():
         points = middle + (plan - centre) * [1, -1] * 80 / across
         parts.append(_array(name, points, middle, name in found.disagreeing))
@@ -151,19 +150,19 @@ def _array(name: str, points: Array, middle: Array, disagrees: bool) -> str:
     y = points[:, 1].max() + 14 if below else points[:, 1].min() - 14
     squares = "".join(f"M{a - 2:.1f} {b - 2:.1f}h4v4h-4z" for a, b in points)
     label = name if len(name) <= 16 else f"{name[:8]}…{name[-7:]}"
-    return _tag("path", d=squares, fill=colour) + _text(x, y, label, fill=colour, bold=True)
+    return svg.tag("path", d=squares, fill=colour) + svg.text(x, y, label, fill=colour, bold=True)
 
 
 def _dots(points: Array, place: Place) -> str:
     points = points[:: math.ceil(len(points) / _MOST_DOTS)]
-    dots = "".join(_tag("circle", cx=x, cy=y, r=3.5) for x, y in points)
-    return _tag("g", dots, fill=colour_of(place), fill_opacity=0.7 if len(points) < 50 else 0.35)
+    dots = "".join(svg.tag("circle", cx=x, cy=y, r=3.5) for x, y in points)
+    return svg.tag("g", dots, fill=colour_of(place), fill_opacity=0.7 if len(points) < 50 else 0.35)
 
 
 def _badge(point: Array, place: Place) -> str:
     x, y = point
-    disc = _tag("circle", cx=x, cy=y, r=11, fill=colour_of(place), stroke="#fff")
-    return disc + _text(x, y, place.label, fill="#fff", bold=True)
+    disc = svg.tag("circle", cx=x, cy=y, r=11, fill=colour_of(place), stroke="#fff")
+    return disc + svg.text(x, y, place.label, fill="#fff", bold=True)
 
 
 def _evidence(found: Located) -> Array:
@@ -173,27 +172,8 @@ def _evidence(found: Located) -> Array:
 
 def _pooled(values: Array, most: int = _MOST_PIXELS) -> Array:
     """From 0 at the least to 1 at the greatest, and thinned so that no peak is lost."""
-    for axis, size in enumerate(values.shape):
-        starts = np.linspace(0, size, min(size, most), endpoint=False).astype(int)
-        values = np.maximum.reduceat(values, starts, axis=axis)
+    values = pooled(values, most)
     return np.asarray((values - values.min()) / (np.ptp(values) or 1))
-
-
-def _png(levels: Array) -> str:
-    """Rows × columns from 0 to 1, as white to amber."""
-
-    def chunk(kind: bytes, body: bytes) -> bytes:
-        return len(body).to_bytes(4) + kind + body + zlib.crc32(kind + body).to_bytes(4)
-
-    palette = np.linspace([255] * 3, list(bytes.fromhex(GLOW[1:])), 256).astype(np.uint8)
-    lines = np.pad(np.rint(255 * levels).astype(np.uint8), ((0, 0), (1, 0)))  # 0: not filtered
-    data = b"\x89PNG\r\n\x1a\n" + b"".join([
-        chunk(b"IHDR", struct.pack(">IIBBBBB", *levels.shape[::-1], 8, 3, 0, 0, 0)),
-        chunk(b"PLTE", palette.tobytes()),
-        chunk(b"IDAT", zlib.compress(lines.tobytes())),
-        chunk(b"IEND", b""),
-    ])  # fmt: skip
-    return f"data:image/png;base64,{b64encode(data).decode()}"
 
 
 def _spacing(least: float) -> float:
@@ -204,27 +184,3 @@ def _spacing(least: float) -> float:
 def _ticks(low: float, high: float, spacing: float) -> list[float]:
     first, last = math.ceil(low / spacing - 1e-9), math.floor(high / spacing + 1e-9)
     return [round(count * spacing, 9) for count in range(first, last + 1)]
-
-
-def _picture(height: float, title: str, parts: list[str]) -> str:
-    box = f"0 0 {_WIDTH} {height:.0f}"
-    return _tag("svg", "\n".join(parts), viewBox=box, role="img", aria_label=title, font_size=14)
-
-
-def _line(x1: float, y1: float, x2: float, y2: float, stroke: str = GREY) -> str:
-    return _tag("line", x1=x1, y1=y1, x2=x2, y2=y2, stroke=stroke)
-
-
-def _text(
-    x: float, y: float, text: str | float, anchor: str = "middle", fill: str = GREY,
-    bold: bool = False,
-) -> str:  # fmt: skip
-    words = escape(printable(text)) if isinstance(text, str) else f"{text:z.10g}"
-    weight = "bold" if bold else "normal"
-    return _tag("text", words, x=x, y=y + 5, text_anchor=anchor, fill=fill, font_weight=weight)
-
-
-def _tag(name: str, body: str = "", **attributes: str | float) -> str:
-    texts = {key: own if isinstance(own, str) else f"{own:.5g}" for key, own in attributes.items()}
-    pairs = "".join(f' {key.replace("_", "-")}="{text}"' for key, text in texts.items())
-    return f"<{name}{pairs}>{body}</{name}>" if body else f"<{name}{pairs}/>"

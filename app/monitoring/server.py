@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from socketserver import TCPServer, ThreadingMixIn
 from typing import TypeVar
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
-from wsgiref.types import StartResponse, WSGIEnvironment
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, make_wsgi_app
 from prometheus_client.registry import Collector
@@ -31,30 +31,35 @@ _serving: "ContextVar[_Monitor]" = ContextVar("serving")
 
 
 def serve_metrics(text: str) -> None:
-    """Listen from now until the process ends, and report on the driver that starts next."""
+    """Report on the driver that starts next."""
+    monitor = _Monitor()
+    address = listen(text, "--metrics", "metrics", 9464, monitor.respond)
+    observer.set(monitor.watch)
+    early_observer.set(monitor.expect)
+    _serving.set(monitor)
+    log.info("Serving %s/metrics and /healthz", str(address).replace("tcp", "http", 1))
+
+
+def listen(text: str, option: str, what: str, usual_port: int, app: WSGIApplication) -> Address:
+    """From now until the process ends. Returns the address, with the port that it got."""
     try:
-        address = parse_address(text, "--metrics")
+        address = parse_address(text, option)
     except SetupError:
         raise SetupError(
-            f"--metrics {text!r} is not an address. Write HOST:PORT, such as 127.0.0.1:9464, "
-            "or *:9464 for every interface."
+            f"{option} {text!r} is not an address. Write HOST:PORT, such as "
+            f"127.0.0.1:{usual_port}, or *:{usual_port} for every interface."
         ) from None
-    monitor = _Monitor()
     try:
         server = _Server(address)
     except OSError as error:
         busy = error.errno == errno.EADDRINUSE
         remedy = "each process its own port" if busy else "an address of this machine"
         raise SetupError(
-            f"Cannot serve metrics on {text}: {error.strerror}. Give {remedy} with --metrics."
+            f"Cannot serve {what} on {text}: {error.strerror}. Give {remedy} with {option}."
         ) from None
-    server.set_app(monitor.respond)
-    observer.set(monitor.watch)
-    early_observer.set(monitor.expect)
-    _serving.set(monitor)
+    server.set_app(app)
     threading.Thread(target=server.serve_forever, args=[None], daemon=True).start()
-    url = str(address._replace(port=server.server_port)).replace("tcp", "http", 1)
-    log.info("Serving %s/metrics and /healthz", url)
+    return address._replace(port=server.server_port)
 
 
 def watch_bridge_too() -> None:
@@ -63,7 +68,27 @@ def watch_bridge_too() -> None:
     observer.set(bridge.watch)
 
 
-class _UnavailableError(Exception):
+def read_in(loop: asyncio.AbstractEventLoop, read: Callable[[], T]) -> T:
+    """From another thread."""
+    outcome = Future[T]()
+
+    def in_loop() -> None:
+        try:
+            outcome.set_result(read())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    try:
+        loop.call_soon_threadsafe(in_loop)
+    except RuntimeError:  # the loop has closed
+        raise UnavailableError("It is stopping.") from None
+    try:
+        return outcome.result(_PATIENCE)
+    except TimeoutError:
+        raise UnavailableError(f"It has been stuck for {_PATIENCE:g} s.") from None
+
+
+class UnavailableError(Exception):
     pass
 
 
@@ -113,7 +138,7 @@ class _Monitor(Collector):
             if request["PATH_INFO"] == "/healthz":
                 healthy, text = self.health()
                 status = "200 OK" if healthy else "503 Service Unavailable"
-        except _UnavailableError as error:
+        except UnavailableError as error:
             status, text = "503 Service Unavailable", str(error)
         start(status, [("Content-Type", "text/plain; charset=utf-8")])
         return [f"{text}\n".encode()]
@@ -121,23 +146,9 @@ class _Monitor(Collector):
     def _read(self, read: Callable[[Driver], T]) -> T:
         if self._watched is None:
             why = "It is starting." if self._waiting is None else check_health(self._waiting, 0)[1]
-            raise _UnavailableError(why)
-        (driver, loop), outcome = self._watched, Future[T]()
-
-        def in_loop() -> None:
-            try:
-                outcome.set_result(read(driver))
-            except Exception as error:
-                outcome.set_exception(error)
-
-        try:
-            loop.call_soon_threadsafe(in_loop)
-        except RuntimeError:  # the loop has closed
-            raise _UnavailableError("It is stopping.") from None
-        try:
-            return outcome.result(_PATIENCE)
-        except TimeoutError:
-            raise _UnavailableError(f"It has been stuck for {_PATIENCE:g} s.") from None
+            raise UnavailableError(why)
+        driver, loop = self._watched
+        return read_in(loop, lambda: read(driver))
 
 
 class _Handler(WSGIRequestHandler):
@@ -166,4 +177,4 @@ class _Server(ThreadingMixIn, WSGIServer):
         self.setup_environ()
 
     def handle_error(self, request: object, client_address: object) -> None:
-        log.debug("A request for metrics broke off", exc_info=True)
+        log.debug("An HTTP request broke off", exc_info=True)

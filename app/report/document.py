@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
 
@@ -9,14 +10,24 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from cbdsbl.errors import listed
+from cbdsbl.errors import counted, listed
 from cbdsbl.report import figures, frames
 from cbdsbl.report.record import Record
 from cbdsbl.report.style import STYLE, image_uri, short
 from cbdsbl.report.traffic import compare_traffic
-from cbdsbl.report.verdict import WITHOUT_RESULT, Account, frames_of, has_failed, judge, sizes_of
+from cbdsbl.report.verdict import (
+    WITHOUT_RESULT,
+    Account,
+    frame_totals,
+    frames_of,
+    has_failed,
+    judge,
+    rejected_inputs,
+    sizes_of,
+)
 
 _SECTIONS = {
+    "Frames by node": figures.statuses,
     "The error of every frame": frames.errors,
     "Best, median and worst frames": frames.signals,
     "γ over time": frames.waterfall,
@@ -25,6 +36,11 @@ _SECTIONS = {
     "Convergence": figures.convergence,
     "Traffic and time by site": figures.costs,
 }
+_FROM_RESULTS = frames.errors, frames.signals, frames.waterfall, figures.prior, figures.convergence
+_NO_RESULTS = (
+    "No node's result is here, so there is no picture of its frames or of γ. Streams and private "
+    "nodes send none; the coordinator's live page shows a stream's γ as it runs."
+)
 _PHONE_WIDTH = 4.2  # inches; a wide figure that is merely scaled down cannot be read
 _MOST_ROWS = 100
 _COLUMNS = {
@@ -41,7 +57,7 @@ def render(record: Record) -> str:
     with style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text
         warnings.filterwarnings("ignore", "constrained_layout not applied")  # very long names
-        sections = [_section(title, *draw(record)) for title, draw in _SECTIONS.items()]
+        sections = [_section(title, *draw(record)) for title, draw in _sections_for(record)]
     jinja = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True
     )
@@ -49,18 +65,26 @@ def render(record: Record) -> str:
     template = files("cbdsbl.report").joinpath("page.html.j2").read_text(encoding="utf-8")
     bars, comparison = compare_traffic(record)
     nodes = record.report["nodes"]
+    tones = {site: _tone(node, site in record.troubled) for site, node in nodes.items()}
+    urgent = sorted(nodes, key=lambda site: ("failed", "warn", "good").index(tones[site]))
     return jinja.from_string(template).render(
         name=record.name,
         verdict=judge(record.report),
-        notes=record.notes,
+        notes=record.notes + [_NO_RESULTS] * (not record.solved),
         facts=_facts(record),
         bars=bars,
         comparison=comparison,
         sections=sections,
         columns=[name for name, _ in _COLUMNS.values()],
-        rows=[_row(site, nodes[site]) for site in _by_urgency(nodes)[:_MOST_ROWS]],
+        rows=[_row(record, site, tones[site]) for site in urgent[:_MOST_ROWS]],
         node_count=len(nodes),
     )
+
+
+def _sections_for(record: Record) -> list[tuple[str, Callable[[Record], figures.Captioned]]]:
+    left_out = [*(() if record.solved else _FROM_RESULTS)]
+    left_out += [] if record.report.get("served") else [figures.statuses]
+    return [(title, draw) for title, draw in _SECTIONS.items() if draw not in left_out]
 
 
 def _facts(record: Record) -> dict[str, str]:
@@ -74,14 +98,18 @@ def _facts(record: Record) -> dict[str, str]:
     sizes, results = sizes_of(report), record.results.values()
     lengths = (f"{result.support.shape[-1]:,}" for result in results)
     bases = sorted({result.basis or "none" for result in results})
+    sound = "Nodes healthy" if report.get("served") else "Nodes complete"
     facts |= {
         "n": sizes.get("n") or next(lengths, "unknown"),
         "m": sizes.get("m", "unknown"),
-        "Basis": listed(bases, 3) or "unknown",
-        "Nodes complete": f"{len(nodes) - len(record.troubled):,} of {len(nodes):,}",
+        **({"Basis": listed(bases, 3)} if bases else {}),
+        sound: f"{len(nodes) - len(record.troubled):,} of {len(nodes):,}",
         "Frames": f"{frames_of(report):,}",
         "Exchanges": f"{report['exchanges']:,}",
     }
+    if report.get("served"):
+        facts["Dropped frames"] = f"{frame_totals(report)['skipped']:,}"
+        facts["Rejected inputs"] = f"{rejected_inputs(report):,}"
     if "method" in report:
         facts["Method"] = report["method"] + (", masked" if report.get("masked") else "")
         facts["Time"] = f"{report['seconds']:,.2f} s"
@@ -97,22 +125,24 @@ def _section(title: str, figure: Figure | None, caption: str) -> dict[str, str]:
     return section
 
 
-def _tone(node: Account) -> str:
+def _tone(node: Account, troubled: bool) -> str:
     if node["status"] in WITHOUT_RESULT or has_failed(node):
         return "failed"
-    return "good" if node["status"] == "complete" else "warn"
+    return "warn" if troubled else "good"
 
 
-def _by_urgency(nodes: Account) -> list[str]:
-    return sorted(nodes, key=lambda site: ("failed", "warn", "good").index(_tone(nodes[site])))
-
-
-def _row(site: str, node: Account) -> dict[str, Any]:
+def _row(record: Record, site: str, tone: str) -> dict[str, Any]:
+    node = record.report["nodes"][site]
     counts = Counter[str](node.get("frames", {}))
     events = [f"{count:,} {status}" for status, count in counts.items() if counts.total() > 1]
-    cells = [site, node["status"], listed([*events, *node.get("events", ())], 8)]
+    if rejected := node.get("rejected_inputs"):
+        events.append(f"{counted(rejected, 'input')} rejected")
+    state = node["status"]
+    if record.report.get("served") and state not in WITHOUT_RESULT:
+        state = "degraded" if site in record.troubled else "healthy"
+    cells = [site, state, listed([*events, *node.get("events", ())], 8)]
     cells += [
         "–" if node.get(key) is None else format(node[key], form)
         for key, (_, form) in _COLUMNS.items()
     ]
-    return {"tone": _tone(node), "cells": cells}
+    return {"tone": tone, "cells": cells}

@@ -14,7 +14,30 @@ Captioned = tuple[Figure | None, str]
 
 WIDTH = 10.0
 _MOST_CURVES, _MOST_BARS = 30, 30
-NO_RESULTS = None, "No result file holds a solved frame. Private and streaming nodes send none."
+_STATUSES = {
+    "complete": ("complete", BLUE),
+    "degraded": ("degraded", AMBER),
+    "late": ("late", PALE),
+    "alone": ("alone", GREY),
+    "skipped": ("dropped", RED),
+}
+
+
+def statuses(record: Record) -> Captioned:
+    nodes = record.report["nodes"]
+    shown = sorted(nodes, key=lambda site: site not in record.troubled)[:_MOST_BARS]
+    figure, rows = Figure((WIDTH, 1.3 + 0.22 * len(shown))), range(len(shown))
+    axes, left = figure.subplots(), np.zeros(len(shown))
+    for status, (label, colour) in _STATUSES.items():
+        counts = [nodes[site].get("frames", {}).get(status, 0) for site in shown]
+        if any(counts) or status == "complete":
+            axes.barh(rows, counts, left=left, color=colour, label=label)
+            left = left + counts
+    axes.set_yticks(rows, map(short, shown))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    axes.set(xlabel="frames", xlim=(0, max(left.max(), 1)), ylim=(len(shown) - 0.4, -0.6))
+    figure.legend(loc="outside upper right", ncols=3)
+    return figure, f"{len(shown)} of {len(nodes):,} nodes. A dropped frame got no estimate."
 
 
 def topology(record: Record) -> Captioned:
@@ -51,8 +74,6 @@ def convergence(record: Record) -> Captioned:
 
 
 def prior(record: Record) -> Captioned:
-    if not record.solved:
-        return NO_RESULTS
     site = min(record.solved, key=lambda site: site in record.troubled)
     result = record.results[site]
     frame = int(solved_frames(result).argmax())

@@ -9,7 +9,7 @@ from cbdsbl.formats.results.files import NodeResult
 from cbdsbl.formats.storage import Array
 from cbdsbl.recovery.bases import synthesise
 from cbdsbl.recovery.metrics import nmse
-from cbdsbl.report.figures import NO_RESULTS, WIDTH, Captioned, frame_of, place_of
+from cbdsbl.report.figures import WIDTH, Captioned, frame_of, place_of
 from cbdsbl.report.record import Record, solved_frames
 from cbdsbl.report.style import AMBER, BLUE, RED, draw_recovery, peaks, short
 from cbdsbl.report.verdict import FAILED_DB
@@ -21,8 +21,6 @@ _LIMIT_DB = 150  # beyond which an error is rounding, or overflow
 
 
 def errors(record: Record) -> Captioned:
-    if not record.solved:
-        return NO_RESULTS
     kinds = _frame_errors(record)
     if not kinds:
         return None, "There is no truth, and these results hold no estimate of their error."
@@ -42,8 +40,6 @@ def errors(record: Record) -> Captioned:
 
 
 def waterfall(record: Record) -> Captioned:
-    if not record.solved:
-        return NO_RESULTS
     site = max(record.solved, key=lambda site: solved_frames(record.results[site]).sum())
     result = record.results[site]
     if len(solved := solved_frames(result)) == 1:
@@ -65,8 +61,6 @@ def waterfall(record: Record) -> Captioned:
 
 
 def signals(record: Record) -> Captioned:
-    if not record.solved:
-        return NO_RESULTS
     kind, table = next(iter(_frame_errors(record).items()), ("", None))
     if table is None:
         names, caption = ("First", "Middle", "Last"), "No error is known by which to rank frames."

@@ -17,6 +17,7 @@ from cbdsbl.formats.problem.folder import find_truth
 from cbdsbl.formats.results import files
 from cbdsbl.formats.results.files import PLAN_FORMAT, UNSOLVED, NodeResult
 from cbdsbl.formats.storage import Array, read_json
+from cbdsbl.report.verdict import troubled_nodes
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Record:
 
     @cached_property
     def troubled(self) -> list[str]:
-        return [site for site, node in self.report["nodes"].items() if node["status"] != "complete"]
+        return troubled_nodes(self.report)
 
     @cached_property
     def solved(self) -> list[str]:

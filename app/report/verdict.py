@@ -1,5 +1,6 @@
 """Did it work? The one answer that the summary and the page both give, from report.json alone."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,6 +15,7 @@ Tone = Literal["good", "unknown", "warn", "failed"]
 # The limits by which a node judges its own fit: half the energy, and half the amplitude.
 FAILED_DB, LARGE_DB = -3.0, -6.0
 _MOST_POOR_SHARE = 0.1  # of all frames
+_MOST_IMPAIRED_SHARE = 0.1  # of a served node's frames
 WITHOUT_RESULT = ("lost", "rejected")
 _UNSETTLED = "The iteration limit was reached before γ settled."
 _MORE_CREDIT = "Raise it, or give it time to build up with a lower --frame-rate."
@@ -40,31 +42,71 @@ def judge(report: Account) -> Verdict:
     if error is not None and (error > FAILED_DB or 2 * len(wrong) > judged):
         return Verdict("Failed", "failed", [*_why_failed(report, error, wrong), *faults])
 
-    whole = report["status"] == "complete" and all(
-        node["status"] == "complete" for node in nodes.values()
-    )
-    headline, reasons = "Complete" if whole else "Degraded", faults
+    whole, best = _is_whole(report), _word_for_whole(report)
+    headline, reasons = best if whole else "Degraded", faults
     doubts = _doubts(report, solved, fit_matters=not wrong)
     if wrong:
         headline = "Partly failed"
         reasons = [f"Recovery failed at {_which(wrong, len(nodes))}.", *reasons]
-    elif whole and faults:
-        headline += ", with bridges lost"
+    elif whole:
+        headline += _losses(report)
     headline, reasons = ", ".join([headline, *doubts]), [*reasons, *doubts.values()]
     if error is None:
         reasons.append("The error is not known: there is no truth, and no node estimated its own.")
-    if headline != "Complete":
+    if headline != best:
         return Verdict(headline, "warn", reasons)
     return Verdict(headline, "unknown" if error is None else "good", reasons)
 
 
 def _of_arrays(report: Account, faults: list[str]) -> Verdict:
     """An array's error says only how far it disagrees, and not how far off the talkers are."""
-    nodes, headline = report["nodes"], "Complete" if report["status"] == "complete" else "Degraded"
+    nodes = report["nodes"]
+    headline = _word_for_whole(report) + _losses(report) if _is_whole(report) else "Degraded"
     if poor := [site for site in nodes if nodes[site].get("fit") == POOR]:
         where = f"Most windows disagree with the others' at {_which(poor, len(nodes))}."
         return Verdict(f"{headline}, poor fit", "warn", [f"{where} {ARRAY_CAUSES}", *faults])
     return Verdict(headline, "warn" if faults else "good", faults)
+
+
+def troubled_nodes(report: Account) -> list[str]:
+    """A served stream goes on for months, so it is judged by shares, and not by its worst frame."""
+
+    def is_troubled(node: Account) -> bool:
+        if not report.get("served") or node["status"] in WITHOUT_RESULT:
+            return bool(node["status"] != "complete")
+        frames = Counter[str](node.get("frames", {}))
+        return frames["complete"] < (1 - _MOST_IMPAIRED_SHARE) * (frames.total() or 1)
+
+    return [site for site, node in report["nodes"].items() if is_troubled(node)]
+
+
+def frame_totals(report: Account) -> Counter[str]:
+    """Of all nodes, by status."""
+    return sum((Counter(node.get("frames", {})) for node in report["nodes"].values()), Counter())
+
+
+def rejected_inputs(report: Account) -> int:
+    return sum(node.get("rejected_inputs", 0) for node in report["nodes"].values())
+
+
+def _is_whole(report: Account) -> bool:
+    return bool(report.get("served") or report["status"] == "complete") and not troubled_nodes(
+        report
+    )
+
+
+def _word_for_whole(report: Account) -> str:
+    return "Healthy" if report.get("served") else "Complete"
+
+
+def _losses(report: Account) -> str:
+    losses = {
+        "bridges lost": report.get("lost_bridges"),
+        "frames dropped": frame_totals(report)["skipped"],
+        "inputs rejected": rejected_inputs(report),
+    }
+    named = [words for words, count in losses.items() if count]
+    return f", with {' and '.join(named)}" if named else ""
 
 
 def error_of(account: Account) -> float | None:
@@ -132,14 +174,33 @@ def _why_failed(report: Account, error: float, wrong: list[str]) -> list[str]:
 
 def _faults(report: Account) -> list[str]:
     nodes, faults = report["nodes"], []
-    statuses = {node["status"] for node in nodes.values()} - {"complete"}
+    troubled = troubled_nodes(report)
+    if report.get("served"):
+        impaired = [site for site in troubled if nodes[site]["status"] not in WITHOUT_RESULT]
+        troubled = [site for site in troubled if site not in impaired]
+        if impaired:
+            share, where = f"{1 - _MOST_IMPAIRED_SHARE:.0%}", _which(impaired, len(nodes))
+            faults.append(f"Under {share} of the frames are complete at {where}.")
+    statuses = {nodes[site]["status"] for site in troubled}
     for status in sorted(statuses, key=lambda status: (status not in WITHOUT_RESULT, status)):
         sites = [site for site in nodes if nodes[site]["status"] == status]
         fate = _FATES.get(status, f"with {status} frames")
         faults.append(f"{counted(len(sites), 'node')} {fate}: {_names(sites)}.")
     if bridges := report.get("lost_bridges"):
         faults.append(f"{counted(len(bridges), 'bridge')} lost: {_names(bridges)}.")
-    return [*faults, *_budget_as_cause(report)]
+    return [*faults, *_unanswered(report), *_budget_as_cause(report)]
+
+
+def _unanswered(report: Account) -> list[str]:
+    nodes, faults = report["nodes"], []
+    if report.get("served") and (dropped := frame_totals(report)["skipped"]):
+        sites = [site for site in nodes if nodes[site].get("frames", {}).get("skipped")]
+        faults.append(f"{counted(dropped, 'frame')} dropped at {_which(sites, len(nodes))}.")
+    if rejected := rejected_inputs(report):
+        sites = [site for site in nodes if nodes[site].get("rejected_inputs")]
+        where = _which(sites, len(nodes))
+        faults.append(f"{counted(rejected, 'input')} rejected at {where}. The logs say why.")
+    return faults
 
 
 def _held_back_by_budget(report: Account) -> bool:
@@ -164,7 +225,7 @@ def unpaid_budget(report: Account) -> str | None:
 
 
 def _budget_as_cause(report: Account) -> list[str]:
-    if not _held_back_by_budget(report):
+    if not _held_back_by_budget(report) or not troubled_nodes(report):
         return []
     return [
         unpaid_budget(report)

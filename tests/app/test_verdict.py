@@ -71,3 +71,15 @@ def test_a_budget_that_paid_for_no_round_is_blamed_and_the_signal_is_not(tmp_pat
     summarise(report, tmp_path)
     assert "--budget 100" in caplog.text and "not sparse" not in reasons + caplog.text
     assert "--budget" not in " ".join(judge(report | {"lost_bridges": ["0"]}).reasons)
+
+
+def test_a_served_stream_is_judged_by_its_share_of_complete_frames():
+    def verdict(**frames):
+        own = {"status": "alone", "frames": frames, "error_db": -30, "fit": "good"}
+        totals = {"status": "degraded", "converged": True, "error_db": -30, "served": True}
+        found = judge(totals | {"nodes": {"a": own, "b": own | {"frames": {"complete": 9}}}})
+        return found.headline, found.tone
+
+    assert verdict(alone=2, complete=98) == ("Healthy", "good")
+    assert verdict(skipped=2, complete=98) == ("Healthy, with frames dropped", "warn")
+    assert verdict(alone=20, complete=80) == verdict() == ("Degraded", "warn")

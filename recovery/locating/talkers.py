@@ -62,7 +62,7 @@ class Talkers:
         found, proposal = self._found, np.zeros(len(self._map) + LEVELS)
         values(proposal)[:] = self._gains(slice(None), found) if found else self._alone
         for talker, near in zip(found, self._surroundings(), strict=True):
-            proposal[near] = self._gains(near, [other for other in found if other != talker])
+            proposal[near] = self._around(talker, near)
         # A talker must add more than chance does, and more than the loudest one's echo might.
         proposal[NOISE] = self._chance(nodes) if self._wanted else self._audible(nodes)
         if found and self._first_map is not None:
@@ -162,6 +162,14 @@ class Talkers:
             np.flatnonzero((own <= _REACH) & (steps.argmin(axis=0) == place))
             for place, own in enumerate(steps)
         ]
+
+    def _around(self, talker: int, near: Array) -> Array:
+        """A run's best cell says whether a talker is there, and all its cells help to say where."""
+        others = [other for other in self._found if other != talker]
+        gains, taken = self._gains(near, others), self._explained(others, constants.DIRECT_MISMATCH)
+        fits = np.maximum(self._evidence[..., near] - taken[..., None], 0).sum(axis=(0, 1))
+        scale = gains[near == talker] / (fits[near == talker] + 1e-30)
+        return np.minimum((gains + scale * fits) / 2, 1)
 
     def _gains(self, points: Array | slice, others: list[int]) -> Array:
         """Echo scatters a talker's cells, so those that lie roughly its way count as its own."""

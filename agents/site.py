@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 import socket
+import threading
 import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
@@ -17,7 +18,7 @@ from cbdsbl.protocol.addresses import Address, parse_address
 from cbdsbl.protocol.driver import Driver
 from cbdsbl.protocol.loop import in_background, run_blocking
 
-_LOOK_EVERY = 0.25  # seconds
+_LOOK_EVERY = 0.1  # seconds
 
 
 class BridgeThread:
@@ -25,7 +26,7 @@ class BridgeThread:
 
     def __init__(self, make_driver: Callable[[], Driver], context: contextvars.Context) -> None:
         self._make_driver = make_driver
-        self._bound, self._stop, self._released = Future[None](), Future[None](), Future[bool]()
+        self._bound, self._released, self._stop = Future[None](), Future[bool](), threading.Event()
         self.ended = in_background(lambda: context.run(lambda: run_blocking(self._run())))
 
     async def wait_bound(self) -> None:
@@ -39,7 +40,7 @@ class BridgeThread:
         self._released.set_result(when_idle)
 
     async def close(self) -> None:
-        self._stop.set_result(None)
+        self._stop.set()
         await asyncio.wait([self.ended])
         self.ended.exception()  # raised elsewhere, or second to the node's
 
@@ -47,10 +48,9 @@ class BridgeThread:
         driver = self._make_driver()
         running = asyncio.create_task(driver.run())
         self._bound.set_result(None)
-        stop = asyncio.wrap_future(self._stop)
-        while not (running.done() or stop.done() or self._may_go(driver)):
-            await asyncio.wait([running, stop], timeout=_LOOK_EVERY, return_when="FIRST_COMPLETED")
         await asyncio.sleep(0)  # a task that never started would not close its sockets
+        while not (running.done() or self._stop.is_set() or self._may_go(driver)):
+            await asyncio.wait([running], timeout=_LOOK_EVERY)
         running.cancel()
         with suppress(asyncio.CancelledError):
             await running
@@ -66,7 +66,7 @@ class BridgeThread:
 
 async def run_site(
     who: Credentials,
-    node: Callable[[], Coroutine[Any, Any, None]] | None,
+    node: Coroutine[Any, Any, None] | None,
     bind: str,
     advertise: str | None,
     context: contextvars.Context,
@@ -84,7 +84,7 @@ async def run_site(
     try:
         await bridge.wait_bound()
         if node is not None:
-            working = asyncio.create_task(node())
+            working = asyncio.create_task(node)
             await asyncio.wait([working, bridge.ended], return_when=asyncio.FIRST_COMPLETED)
             if bridge.ended.done():  # it failed, or the plan has no use for it
                 bridge.ended.result()

@@ -92,6 +92,12 @@ def init(
         for key, each in declared.items()
         if source_of(ctx, each.name) != "DEFAULT" and key not in _FOR_ONE_RUN
     }
+    for key in ("bridges", "bridge_only"):  # a site that has left is forgotten there too
+        if source_of(ctx, key) == "DEFAULT_MAP":
+            named = split_names(given[key], key) or []
+            if (kept := [site for site in named if check_id(site) in graph]) != named:
+                given.pop(key)
+                given |= {key: kept} if kept else {}
     helps = {key: each.help for key, each in declared.items()}
     new, old = Blueprint(given, [*hub_keys, "mode", "quorum"], site_keys, helps), None
     if source_of(ctx, "host") == "COMMANDLINE":

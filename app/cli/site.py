@@ -2,7 +2,6 @@
 
 import contextvars
 from enum import StrEnum
-from functools import partial
 from typing import Annotated
 
 from cbdsbl.agents.runtime import Credentials
@@ -34,10 +33,14 @@ def site(
     if only == Role.node:
         serve(work.start(who))
         return
-    node = None if only == Role.bridge else partial(work.start, who)
+    node = None if only == Role.bridge else work.start(who)  # bad data is refused first
     context = contextvars.copy_context()
     if node is not None and observer.get() is not None:
         from cbdsbl.monitoring.server import watch_bridge_too
 
         context.run(watch_bridge_too)
-    serve(run_site(who, node, bind, advertise, context, work.is_finite))
+    try:
+        serve(run_site(who, node, bind, advertise, context, work.is_finite))
+    finally:
+        if node is not None:
+            node.close()  # it never began if the bridge could not

@@ -121,7 +121,7 @@ class Blueprint:
         comments = {**self.helps, **_SITE_COMMENTS}
         if made := self.encoder(site):
             comments["data"] = (
-                f"Its phi. The sensor measures with cbdsbl.{made!r},\nor with the header from: "
+                f"Its phi. The sensor measures with cbdsbl.{made!r},\nor with the header from\n"
                 f"cbdsbl encoder --seed {made.seed} --basis {made.basis} --n {made.n} "
                 f"--m {made.m} --out copy.npz --c sensor.h"
             )

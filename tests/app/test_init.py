@@ -112,6 +112,13 @@ def test_a_new_option_reaches_the_files_except_where_they_were_edited(init, net)
     assert "Kept your output in net/sites/a/site.toml" in said and "restart it" in said
 
 
+def test_a_removed_site_is_forgotten_as_a_bridge(init, net):
+    init("a b\nb c\nc a\n", "--bridges=b", "--bridge-only=b")
+    assert set(contents(net / "sites/b")) == {"site.toml", "site.key"}
+    init("a c\n")
+    assert not read_config(net / "coordinator/coordinator.toml").keys() & {"bridges", "bridge_only"}
+
+
 def test_a_folder_that_was_moved_to_its_machine_keeps_its_key_until_that_is_rotated(init, net):
     init("a b\n")
     before = contents(net / "sites/a")

@@ -14,12 +14,16 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from cbdsbl.agents.site import host_towards
 from cbdsbl.deploy.config_file import read_config
+from cbdsbl.formats.problem.geometry import write_geometry
 from cbdsbl.formats.problem.node_data import read_node_data
 from cbdsbl.protocol.addresses import Address
 from cbdsbl.recovery.bases import analyse
 from support.commands import command
-from support.harness import ENVIRONMENT, assert_one_error, cbdsbl, error_db, until
+from support.harness import COMMAND, ENVIRONMENT, assert_one_error, cbdsbl, error_db, until
 from support.mosquitto import Mosquitto, free_port
+from support.namespaces import Hosts, need_namespaces
+from testbed.live_arrays import write_wav
+from testbed.talkers import AREA, BOARDS, HEIGHT, PLACES, are_at, record
 
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
 N = 64
@@ -180,16 +184,45 @@ def test_a_misspelt_key_and_a_busy_port_stop_a_site(cluster):
     assert_one_error(done.stderr, str(path), "'metrcs'", "Did you mean 'metrics'?")
 
 
-def test_a_site_that_listens_everywhere_tells_its_address_towards_the_coordinator(cluster):
+def test_arrays_on_their_own_hosts_find_each_other_and_the_talker(cluster, rng):
+    need_namespaces()
+    hosts, sounds = Hosts(["hub", *"abc"]), record(rng, PLACES[:1])
+    write_geometry(mics := cluster.folder / "mics.csv", {site: BOARDS[site] for site in "abc"})
+    cluster.address = f"tcp://{hosts.addresses['hub']}:7000"
+    search = f"--area={','.join(map(str, AREA))}", f"--height={HEIGHT}", "--step=0.15"
+    files = "--input=sound.wav", "--output=found.jsonl", "--frame-timeout=60"
+    net = init(cluster, "a b\nb c\nc a\n", "--geometry", mics, *search, *files)
+    with closing(hosts), closing(cluster):
+        hosts.connect()
+        hub = "coordinator", "--config", net / "coordinator"
+        cluster.spawn([*hosts.inside("hub"), *COMMAND, *hub])
+        running = {}
+        for site in "abc":
+            write_wav(net / "sites" / site / "sound.wav", sounds[site])
+            words = [*hosts.inside(site), *COMMAND, "site", net / "sites" / site]
+            running[site] = cluster.spawn(words, site)
+        for site, process in running.items():
+            process.ends()
+            assert f"dial site {site} at {hosts.addresses[site]}" in process.log
+            found = json.loads((net / "sites" / site / "found.jsonl").read_text())
+            assert (found["status"], found["nodes"]) == ("complete", 3)
+            assert are_at(np.array([(s["x"], s["y"]) for s in found["sources"]]), PLACES[:1])
+
+
+def test_a_raw_site_works_with_a_site_that_is_only_a_bridge(cluster):
     assert host_towards(Address("localhost", 7000)) == "localhost"
-    net = init(cluster, "a b\n", "--bridge-only=a")
+    raw = "--raw", "--window=1", "--frame=32", "--payload=json"
+    net = init(cluster, "a b\n", "--bridge-only=a", *raw)
     assert read_config(net / "sites/a/site.toml")["only"] == "bridge"
     cluster.start("coordinator", "--config", net / "coordinator", "--mode=lockstep")
-    bridge = cluster.start("site", net / "sites/a", "--bind=tcp://*:*")
-    bridge.says("dial site a at 127.0.0.1")
+    cluster.start("site", net / "sites/a")
     node = cluster.start("site", net / "sites/b", "--only=node", **PIPES)
-    print(json.dumps({"y": [1.0] * 64}), file=node.stdin, flush=True)
-    assert json.loads(node.stdout.readline())["status"] == "complete"
+    for time in np.arange(16) / 16:
+        print(json.dumps({"timestamp": 2e9 + time, "value": np.cos(3 * time)}), file=node.stdin)
+    node.stdin.close()
+    answer = json.loads(node.stdout.readline())
+    assert answer["status"] == "complete"
+    np.testing.assert_allclose(answer["signal"], np.cos(3 * np.arange(32) / 32), atol=0.1)
 
 
 @pytest.mark.parametrize("module", ["networkx", "scipy", "prometheus_client", "paho", "rich"])

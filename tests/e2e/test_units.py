@@ -32,8 +32,19 @@ def settings_in(unit):
     return dict(re.findall(r"^(\w+)=(.*)", unit.replace("%%", "%").replace("$$", "$"), re.M))
 
 
+def verify(folder, texts):
+    paths = [folder / f"cbdsbl-{name}.service" for name in texts]
+    for path, text in zip(paths, texts.values(), strict=True):
+        path.write_text(text)
+    words = ["systemd-analyze", "verify", *paths]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=DEADLINE)
+    assert done.returncode == 0 and "cbdsbl" not in done.stderr, done.stderr
+
+
 def test_the_units_start_with_a_site_missing_reload_and_stop_cleanly(cluster, units):
     net, texts = units
+    if shutil.which("systemd-analyze"):
+        verify(cluster.folder, texts)
     settings = {name: settings_in(text) for name, text in texts.items()}
     assert shlex.split(settings["north"]["ExecStart"])[:5] == [*COMMAND, "site"]
     assert settings["coordinator"]["ExecStart"].endswith("--no-precondition --quorum=2")
@@ -52,14 +63,3 @@ def test_the_units_start_with_a_site_missing_reload_and_stop_cleanly(cluster, un
     until(lambda: "has read its topology again" in hub.log)
     hub.terminate()
     hub.ends()
-
-
-def test_systemd_finds_no_fault_in_them(cluster, units):
-    if not shutil.which("systemd-analyze"):
-        pytest.skip("systemd-analyze is not installed")
-    paths = [cluster.folder / f"cbdsbl-{name}.service" for name in units[1]]
-    for path, text in zip(paths, units[1].values(), strict=True):
-        path.write_text(text)
-    verify = ["systemd-analyze", "verify", *paths]
-    done = subprocess.run(verify, capture_output=True, text=True, timeout=DEADLINE)
-    assert done.returncode == 0 and "cbdsbl" not in done.stderr, done.stderr

@@ -87,6 +87,13 @@ def bridge_driver(
     return agent_driver(who, machine, links)
 
 
+def saved_bridge_address(who: Credentials) -> str:
+    """What nodes dialled before a restart. Empty with no saved state."""
+    machine = BridgeMachine(who.site, "", who.coordinator, 0, who.wait)
+    _restore(who, machine)
+    return machine.address
+
+
 def agent_driver(who: Credentials, machine: Agent, links: Links | None = None) -> Driver:
     links = links or Links(machine.name, who.security)
     if who.state is None:

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 from cbdsbl.agents.base import Agent, log
-from cbdsbl.agents.runtime import Credentials, bridge_driver
+from cbdsbl.agents.runtime import Credentials, bridge_driver, saved_bridge_address
 from cbdsbl.errors import UnreachableError
 from cbdsbl.protocol.addresses import Address, parse_address
 from cbdsbl.protocol.driver import Driver
@@ -110,6 +110,9 @@ async def _own_host(who: Credentials) -> str:
             host = await in_background(partial(host_towards, hub))
         except OSError as error:
             trouble = f"Site {who.site} finds no way to the coordinator at {hub}: {error.strerror}"
+            if saved := saved_bridge_address(who):  # a saved plan needs no coordinator
+                log.warning("%s. It keeps the address %s", trouble, saved)
+                return parse_address(saved, "The saved address").host
             if time.monotonic() > deadline:
                 raise UnreachableError(f"{trouble}. Check its name, and the network.") from None
             if not warned:

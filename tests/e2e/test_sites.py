@@ -208,6 +208,12 @@ def test_arrays_on_their_own_hosts_find_each_other_and_the_talker(cluster, rng):
             assert (found["status"], found["nodes"]) == ("complete", 3)
             assert are_at(np.array([(s["x"], s["y"]) for s in found["sources"]]), PLACES[:1])
 
+        # With its cable out it has no route to the coordinator, and its saved plan needs none.
+        subprocess.run([*hosts.inside("a"), "ip", "link", "set", "eth0", "down"], check=True)
+        again = cluster.spawn([*running["a"].args, "--only=bridge"], "a")
+        again.says(f"keeps the address tcp://{hosts.addresses['a']}:7001")
+        again.says("goes on with its saved plan")
+
 
 def test_a_raw_site_works_with_a_site_that_is_only_a_bridge(cluster):
     assert host_towards(Address("localhost", 7000)) == "localhost"

@@ -16,7 +16,7 @@ from cbdsbl.agents.feeds.waiting import first
 from cbdsbl.agents.node.feed import Feed
 from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.agents.state import SavingDriver, StateFile
-from cbdsbl.errors import InputError, SetupError, counted
+from cbdsbl.errors import DiskFullError, InputError, SetupError, counted
 from cbdsbl.formats.ids import check_id
 from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.formats.results.files import NodeResult, read_result, worst
@@ -26,6 +26,7 @@ from cbdsbl.protocol.addresses import dialable, parse_address
 from cbdsbl.protocol.driver import Driver, opened_links
 from cbdsbl.protocol.keys import Security, load_security
 from cbdsbl.protocol.links import Links
+from cbdsbl.protocol.machine import Throttle
 
 _SAVE_EVERY = 1.0  # seconds, at least, between saves of unfinished work
 
@@ -169,17 +170,24 @@ async def solve_file(
         write_atomically(path, payload)
         return payload
 
+    def save_so_far() -> None:
+        try:
+            save()
+        except DiskFullError as error:  # there may be room by the end
+            failures.warn(str(error), time.monotonic())
+
+    failures = Throttle()
     running = asyncio.create_task(driver.run())
     running.add_done_callback(lambda _: finished.set())
     try:
         saved, pause, hurry = 0, _SAVE_EVERY, False
-        writing: asyncio.Future[bytes] | None = None
+        writing: asyncio.Future[None] | None = None
         try:
             while not finished.is_set():
                 await first(finished.wait(), timeout=pause)
                 if not finished.is_set() and saved < (saved := feed.solved):
                     began = time.monotonic()
-                    writing = asyncio.get_running_loop().run_in_executor(None, save)
+                    writing = asyncio.get_running_loop().run_in_executor(None, save_so_far)
                     await asyncio.shield(writing)
                     pause = max(_SAVE_EVERY, 20 * (time.monotonic() - began))
         except asyncio.CancelledError:
@@ -192,6 +200,9 @@ async def solve_file(
             _summarise(machine, feed, path)
         driver.act(lambda now: machine.report(payload, now, hurry))
         await running
+    except DiskFullError:
+        driver.act(machine.break_off)
+        raise
     finally:
         running.cancel()
         with suppress(asyncio.CancelledError):

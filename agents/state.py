@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from cbdsbl.agents.base import Agent
-from cbdsbl.errors import InputError, MalformedError
+from cbdsbl.errors import DamagedError, InputError, MalformedError
 from cbdsbl.formats.storage import (
     check_version,
     make_folder,
     npz_bytes,
     read_npz,
     reading,
+    set_aside,
     write_atomically,
 )
 from cbdsbl.protocol.driver import Driver
@@ -42,6 +43,8 @@ class StateFile:
             with reading(self.path, "an agent's state", KeyError, TypeError, MalformedError):
                 check_version(self.path, saved["version"].item(), STATE_FORMAT)
                 agent.restore(saved, downtime=max(time.time() - saved["time"].item(), 0))
+        except DamagedError:
+            set_aside(self.path, "The agent joins through the coordinator")
         except InputError as error:
             raise InputError(f"{error} Or delete it, to join through the coordinator.") from None
 

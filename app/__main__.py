@@ -30,7 +30,7 @@ def main() -> None:
 def _run() -> None:
     """The slow imports are made here, so that Ctrl-C during them is caught too."""
     from cbdsbl.cli.shared.output import start_logging
-    from cbdsbl.errors import InputError, SetupError, UnreachableError, log
+    from cbdsbl.errors import DiskFullError, InputError, SetupError, UnreachableError, log
 
     start_logging()
     if isinstance(sys.stdout, io.TextIOWrapper):  # names may not fit the terminal's encoding
@@ -47,7 +47,7 @@ def _run() -> None:
         application(prog_name="cbdsbl")
     except (InputError, SetupError, UnreachableError) as error:
         log.error("%s", error)
-        sys.exit(3 if isinstance(error, UnreachableError) else 2)
+        sys.exit({UnreachableError: 3, DiskFullError: 4}.get(type(error), 2))
     except MemoryError:
         log.error("Memory ran out. Give a smaller input, or more memory.")
         sys.exit(2)

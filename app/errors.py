@@ -21,6 +21,14 @@ class InputError(ValueError):
     """A file, array or option is unusable. The message gives cause and remedy. Exit status 2."""
 
 
+class DamagedError(InputError):
+    """A file is there and can be read, but makes no sense."""
+
+
+class DiskFullError(InputError):
+    """A file cannot grow. That may pass, so the exit status is 4, which a service restarts on."""
+
+
 class SetupError(ValueError):
     """An address, key, id or plan cannot work as given. Exit status 2."""
 

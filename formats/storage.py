@@ -1,5 +1,6 @@
 """Bounded reading and atomic writing of NumPy and JSON files."""
 
+import errno
 import io
 import json
 import math
@@ -15,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cbdsbl.errors import InputError
+from cbdsbl.errors import DamagedError, DiskFullError, InputError, log
 from cbdsbl.formats.limits import MAX_BYTES
 
 Array = NDArray[Any]
@@ -34,9 +35,25 @@ def reading(path: Path | str, kind: str, *faults: type[Exception]) -> Iterator[N
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except damage as error:
-        raise InputError(
+        raise DamagedError(
             f"{path} is damaged, or is not {kind} ({error!s:.120}). Save or copy it again."
         ) from None
+
+
+def failure_to_write(error: OSError) -> type[InputError]:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return DiskFullError if full else InputError
+
+
+def set_aside(path: Path, consequence: str) -> None:
+    """Rename a damaged file, in the place of any that was set aside before."""
+    aside = path.with_name(f"{path.name}.damaged")
+    try:
+        path.replace(aside)
+    except OSError as error:
+        text = f"{path} is damaged, and cannot be moved: {error.strerror}. Delete it."
+        raise failure_to_write(error)(text) from None
+    log.warning("%s is damaged, and is set aside as %s. %s", path, aside.name, consequence)
 
 
 def check_size(path: Path | str, size: int, limit: int = MAX_BYTES) -> None:
@@ -109,19 +126,20 @@ def write_atomically(path: Path, data: bytes) -> None:
         draft.replace(path)
     except OSError as error:
         draft.unlink(missing_ok=True)
-        raise InputError(
+        raise failure_to_write(error)(
             f"Cannot write {path}: {error.strerror}. Free some space, or choose another place."
         ) from None
 
 
 def make_folder(path: Path) -> None:
+    kind = InputError
     try:
         path.mkdir(parents=True, exist_ok=True)
         reason = None if os.access(path, os.W_OK) else "Permission denied"
     except OSError as error:
-        reason = error.strerror
+        reason, kind = error.strerror, failure_to_write(error)
     if reason:
-        raise InputError(f"Cannot write to the folder {path}: {reason}. Choose another folder.")
+        raise kind(f"Cannot write to the folder {path}: {reason}. Choose another folder.")
 
 
 def _read_array(file: IO[bytes], name: Path | str, stored: int) -> Array:

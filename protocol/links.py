@@ -18,6 +18,7 @@ from zmq.utils.monitor import parse_monitor_message
 from cbdsbl.errors import SetupError
 from cbdsbl.protocol.addresses import Address, dialable
 from cbdsbl.protocol.handshakes import HANDSHAKE_LIMIT, SAME_KEYS, Handshakes
+from cbdsbl.protocol.intake import Intake
 from cbdsbl.protocol.keys import KEY_LENGTH, Security, is_key
 from cbdsbl.protocol.limits import MAX_MESSAGE_BYTES, MAX_QUEUED_MESSAGES, MAX_SITES
 from cbdsbl.protocol.loop import in_background, watching_loop
@@ -25,7 +26,7 @@ from cbdsbl.protocol.machine import Caller, Dialled, Peer, Throttle
 from cbdsbl.protocol.open_files import REMEDY
 
 Socket = zmq.Socket[bytes]
-_Receive = Callable[[Socket], tuple[Peer | None, bytes]]
+_Receive = Callable[["_Link"], tuple[Peer | None, bytes]]
 
 _READ_BATCH = 64  # messages read before other work gets a turn
 _REDIAL_AFTER = 1.0
@@ -36,6 +37,7 @@ _REJECTED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCO
 _BROKEN = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _CONNECTION_EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_CONNECT_RETRIED | zmq.EVENT_DISCONNECTED
 _WATCHED = _REJECTED | _BROKEN | _CONNECTION_EVENTS | zmq.EVENT_HANDSHAKE_SUCCEEDED
+_OPENED = zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED
 # Plain integers: pyzmq's enum flags take microseconds to combine.
 _EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
 _MORE, _RCVMORE = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.RCVMORE)
@@ -50,11 +52,21 @@ class _Link:
     ) -> None:
         self.sock, self.peer = sock, peer
         self.read, self.receive = partial(read, self), receive
-        self.monitor: Socket = sock.get_monitor_socket(_WATCHED)
+        self.monitor: Socket = sock.get_monitor_socket(_WATCHED | _OPENED)
+        self.intake = Intake()
         self.dialled: Dialled | None = None
         self.cut_at: float | None = None
         self.slowed = False  # it was dialled after refusals, and retries seldom
         self.greeted = False  # a handshake succeeded, and libzmq has not had to try again since
+
+    def frame(self) -> zmq.Frame:
+        frame = self.sock.recv(_NOBLOCK, copy=False)
+        if self.intake.watched:
+            self.intake.delivered(int(frame.get(zmq.SRCFD)))
+        return frame
+
+    def data(self) -> bytes:
+        return self.frame().bytes if self.intake.watched else _recv(self.sock, _NOBLOCK)
 
 
 class Links:
@@ -160,6 +172,8 @@ class Links:
 
     def tick(self, now: float) -> None:
         """Dial again where the link was cut: libzmq gives up after a refusal or a bad frame."""
+        for link in filter(None, [self._router, *self._dealers.values()]):
+            self._cut_off_floods(link)
         for peer, link in list(self._dealers.items()):
             if link.cut_at is not None and now - link.cut_at > _REDIAL_AFTER:
                 if link.greeted:  # after any other end of a connection, libzmq tries again
@@ -224,7 +238,7 @@ class Links:
             return  # its key was withdrawn
         server_key = None if bundle is None else bundle.public_key_of(peer.site)
         link = self._dealers[peer] = self._link(
-            zmq.DEALER, handshakes.name, lambda sock: (peer, _recv(sock, _NOBLOCK))
+            zmq.DEALER, handshakes.name, lambda link: (peer, link.data())
         )
         sock, address, link.dialled = link.sock, handshakes.address, peer
         if self.refused_by(peer):  # libzmq backs off only where TCP fails
@@ -272,7 +286,7 @@ class Links:
             for _ in range(_READ_BATCH):
                 if not _readable(sock):
                     return
-                peer, data = link.receive(sock)
+                peer, data = link.receive(link)
                 if _get(sock, _RCVMORE):
                     data = self._discard_parts(sock, peer)
                 if peer is not None:
@@ -291,12 +305,19 @@ class Links:
         self._warn("parts", f"got a message of {parts} parts from {sender}, which no agent sends")
         return b""
 
-    def _from_caller(self, sock: Socket) -> tuple[Peer | None, bytes]:
+    def _cut_off_floods(self, link: _Link) -> None:
+        self._read_monitor(link)  # a descriptor that was closed may be another's by now
+        if link.intake.watched and _readable(link.sock):
+            self._loop.call_soon(link.read)
+        elif link.intake.cut_off_floods():
+            self._warn("parts", f"cut off a message of too many parts, from {link.peer}")
+
+    def _from_caller(self, link: _Link) -> tuple[Peer | None, bytes]:
         """With keys, a caller's route begins with its key, for `send` to check."""
-        route = _recv(sock, _NOBLOCK)
+        route = _recv(link.sock, _NOBLOCK)
         if self._zap is None:
-            return Caller(route, None), _recv(sock, _NOBLOCK)
-        frame = sock.recv(_NOBLOCK, copy=False)
+            return Caller(route, None), link.data()
+        frame = link.frame()
         key = str(frame.get("User-Id"))
         if (site := self._sites_by_key.get(key)) is None:
             self._warn("withdrawn", "ignores a caller whose key is no longer listed")
@@ -305,7 +326,11 @@ class Links:
 
     def _read_monitor(self, link: _Link) -> None:
         while _readable(link.monitor):
-            event = parse_monitor_message(link.monitor.recv_multipart())["event"]
+            news = parse_monitor_message(link.monitor.recv_multipart())
+            if (event := news["event"]) & _OPENED:
+                link.intake.opened(int(news["value"]))
+            elif event == zmq.EVENT_DISCONNECTED:
+                link.intake.closed(int(news["value"]))
             if link.dialled is not None:
                 self._follow(link.dialled, link, event)
             elif event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:

@@ -17,7 +17,7 @@ from cbdsbl.agents.node.machine import NodeMachine
 from cbdsbl.agents.node.models import ArrayData
 from cbdsbl.agents.node.supply import Supply
 from cbdsbl.agents.runtime import AgentTask, Credentials, agent_driver, node_machine
-from cbdsbl.errors import SetupError
+from cbdsbl.errors import DiskFullError, SetupError
 from cbdsbl.formats.problem.node_data import NodeData, check_y
 from cbdsbl.protocol.driver import Driver
 from cbdsbl.protocol.machine import Throttle
@@ -63,7 +63,10 @@ class LiveNode(AgentTask):
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        await self.close(lambda now: self._machine.report(None, now, hurry=True))
+        if any(isinstance(each, DiskFullError) for each in error):
+            await self.close(self._machine.break_off)
+        else:
+            await self.close(lambda now: self._machine.report(None, now, hurry=True))
 
     @property
     def mode(self) -> str | None:

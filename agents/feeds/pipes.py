@@ -13,8 +13,7 @@ from functools import partial
 from pathlib import Path
 
 from cbdsbl.agents.feeds.stream_runner import Send
-from cbdsbl.errors import InputError
-from cbdsbl.formats.storage import reading
+from cbdsbl.formats.storage import failure_to_write, reading
 from cbdsbl.formats.streams.payloads import MAX_PAYLOAD_BYTES, Received
 from cbdsbl.protocol.loop import in_background
 
@@ -129,9 +128,21 @@ def line_writer(target: str) -> Iterator[Send]:
         descriptor = os.dup(1) if target == "-" else os.open(target, flags, 0o666)
     try:
         is_pipe = _is_pipe(descriptor)
+        if target != "-" and _ends_in_a_torn_line(Path(target)):
+            with _writing(target):
+                os.write(descriptor, b"\n")
         yield send
     finally:
         os.close(descriptor)
+
+
+def _ends_in_a_torn_line(path: Path) -> bool:
+    """As a full disk leaves it. The next estimate would be lost in that line."""
+    if not (path.is_file() and path.stat().st_size and os.access(path, os.R_OK)):
+        return False
+    with path.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read(1) != b"\n"
 
 
 async def synced(target: str, _: int) -> float:
@@ -154,7 +165,7 @@ def _writing(target: str) -> Iterator[None]:
     except OSError as error:
         name = "standard output" if target == "-" else target
         text = f"Cannot write to {name}: {error.strerror}. Give another --output."
-        raise InputError(text) from None
+        raise failure_to_write(error)(text) from None
 
 
 def _write_what_fits(pipe: int, data: bytes) -> int:

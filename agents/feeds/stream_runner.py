@@ -12,6 +12,7 @@ from cbdsbl.agents.feeds.lines import Lines, SignalLines
 from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.problem.node_data import is_raw
+from cbdsbl.formats.streams.order import FrameOrder, Numbered
 from cbdsbl.formats.streams.payloads import Decoder, Frame, Timestamp, resembles_frame
 from cbdsbl.protocol.limits import LAST_FRAME
 from cbdsbl.protocol.machine import Throttle
@@ -22,7 +23,6 @@ Send = Callable[[list[bytes]], Awaitable[None]]
 BACKLOG = 1024  # frames that may wait; after an outage, Mosquitto sends up to 1,000 at once
 _BACKLOG_VALUES = 2**22
 _MOST_UNREPORTED = 100_000
-_LEAP = 1_000_000  # frames; a number so far ahead is believed only when the next agrees with it
 _TURN = 0.005  # seconds of answering a backlog, after which the lines go out and messages come in
 
 
@@ -30,13 +30,14 @@ class _Accepted(NamedTuple):
     number: int
     y: Array
     timestamp: Timestamp
+    serial: int = 0  # from 1; unlike the number, it never goes back
 
 
 class _Backlog(asyncio.Queue[_Accepted | None]):
     """Bounded in values as well as in frames, since a frame may have any number of snapshots."""
 
-    def __init__(self, frames: int) -> None:
-        super().__init__(frames)
+    def __init__(self, frames: int | None = None) -> None:
+        super().__init__(frames or BACKLOG)
         self._values = 0
 
     def full(self) -> bool:
@@ -66,7 +67,7 @@ class Source:
 
     live = False  # they come regardless, may be repeated, and are never blank
     is_text = True  # so that a payload of only white space is no payload
-    most_waiting = BACKLOG
+    most_waiting: int | None = None  # frames, if not BACKLOG
 
     def __init__(self, payloads: AsyncIterator[bytes]) -> None:
         self.payloads = payloads
@@ -111,13 +112,14 @@ class StreamRunner:
         self._source, self._check = source, check
         self._backlog = _Backlog(source.most_waiting)
         self._in_order = asyncio.Lock()
-        self._dropped: deque[tuple[int, Timestamp]] = deque(maxlen=_MOST_UNREPORTED)
+        self._dropped: deque[tuple[int, int, Timestamp]] = deque(maxlen=_MOST_UNREPORTED)
         self._drops, self._refusals = Throttle(), Throttle()
-        self._last = self._leap = -1
+        self._order = FrameOrder(self._refuse)
         # Numbers used up since the last, as by bad frames: nodes that count must not slip apart.
         self._used_up = source.first_frame
         self._taken = self._sent = 0  # payloads, and lines
-        self._answered = self._last_sent = -1  # frames
+        self._done_with = 0  # payloads that no open window or doubted frame needs
+        self._accepted = self._answered = self._last_sent = 0  # the frames' serials
         self._unsettled: deque[tuple[int, int, int, int]] = deque(maxlen=_MOST_UNREPORTED)
         self._solving: int | None = None
         self._format = lines or SignalLines(node.data)
@@ -145,6 +147,7 @@ class StreamRunner:
         while not self._backlog.empty():
             if frame := self._backlog.get_nowait():
                 left.append(frame.number)
+        left += [frame.number for frame in self._order.doubted]
         left += [number for number, *_ in self._decoder.expire(math.inf) if number is not None]
         if left and self._source.owed:
             log.info("Left for the next start: frames %s", listed(list(map(str, left))))
@@ -155,13 +158,17 @@ class StreamRunner:
         if self._drops.count:
             log.warning("%d frames were dropped in all", self._drops.count)
 
+    @property
+    def _usable(self) -> int:
+        return self._decoder.kept + self._accepted
+
     async def _read(self) -> None:
         count = 0
         async for payload in self._source.payloads:
             count += 1
             if not self._source.is_text or payload.strip():
                 async with self._in_order:
-                    late, kept, last = self._decoder.dropped["late"], self._decoder.kept, self._last
+                    late, usable = self._decoder.dropped["late"], self._usable
                     try:
                         await self._enqueue(self._decoder.feed(payload, time.monotonic()))
                     except InputError as error:
@@ -171,12 +178,13 @@ class StreamRunner:
                         self._refuse(f"{unit} {count}: {error}")
                     if self._decoder.dropped["late"] > late:
                         self._source.came_late()
-                    if self._decoder.kept > kept or self._last != last:
+                    if self._usable > usable:
                         self._node.note_input()
                     self._taken = count
                     self._note_progress()
         async with self._in_order:
             await self._enqueue(self._decoder.expire(math.inf))
+            await self._accept(self._order.expire(math.inf))
             await self._backlog.put(None)
 
     async def _expire(self) -> None:
@@ -187,14 +195,19 @@ class StreamRunner:
                     self._source.timed_out()
                     await self._enqueue(frames)
                     self._note_progress()
+                if self._source.flowing and (leapt := self._order.expire(time.monotonic())):
+                    await self._accept(leapt)
+                    self._note_progress()
 
     def _note_progress(self) -> None:
         """What has been taken so far is answered once the last frame so far is."""
         if self._source.live:
-            if self._unsettled and self._unsettled[-1][0] == self._last:
+            if self._unsettled and self._unsettled[-1][0] == self._accepted:
                 self._unsettled.pop()
-            next_frame = self._last + 1 + self._used_up
-            self._unsettled.append((self._last, self._taken, self._decoder.held, next_frame))
+            if not self._order.doubted:
+                self._done_with = self._taken - self._decoder.held
+            held, next_frame = self._taken - self._done_with, self._order.last + 1 + self._used_up
+            self._unsettled.append((self._accepted, self._taken, held, next_frame))
             self._settle()
 
     def _settle(self) -> None:
@@ -205,7 +218,8 @@ class StreamRunner:
         for given, y, timestamp in frames:
             if given is None and self._source.live:
                 await self._insist_on_tracking()
-            number = self._last + 1 + self._used_up if given is None else given
+            newest = self._order.newest
+            number = newest + 1 + self._used_up if given is None else given
             try:
                 y = y if is_raw(y) else self._node.checked(y, f"frame {number}")
             except InputError as error:
@@ -213,21 +227,21 @@ class StreamRunner:
                 self._node.count_skipped()
                 self._refuse(str(error))
                 continue
-            if number <= self._last:
-                self._refuse(
-                    f"frame {number}: frame {self._last} came before it, and they must rise"
-                )
-            elif number > LAST_FRAME:
+            if number > LAST_FRAME:
                 self._refuse(f"frame {number}: numbers end at 2^53")
-            elif 0 <= self._last < number - _LEAP and not 0 < number - self._leap < _LEAP:
-                self._leap = number
-                self._refuse(f"frame {number}: it is too far ahead of frame {self._last}")
-            else:
-                self._last, self._used_up = number, 0
-                if self._source.live and self._backlog.full() and not self._source.owed:
-                    await self._make_room()
-                self._node.expect(number)
-                await self._backlog.put(_Accepted(number, y, timestamp))
+                continue
+            due = self._order.add(Numbered(number, y, timestamp), time.monotonic(), given is None)
+            if number == self._order.newest != newest:
+                self._used_up = 0
+            await self._accept(due)
+
+    async def _accept(self, frames: list[Numbered]) -> None:
+        for frame in frames:
+            self._accepted += 1
+            if self._source.live and self._backlog.full() and not self._source.owed:
+                await self._make_room()
+            self._node.expect(frame.number)
+            await self._backlog.put(_Accepted(*frame, self._accepted))
 
     async def _insist_on_tracking(self) -> None:
         """A broker may deliver a message twice, which would put counting nodes out of step."""
@@ -247,7 +261,7 @@ class StreamRunner:
             and not self._source.owed
             and (oldest := self._backlog.get_nowait())
         ):
-            self._dropped.append((oldest.number, oldest.timestamp))
+            self._dropped.append((oldest.serial, oldest.number, oldest.timestamp))
             self._node.count_skipped(oldest.number)
             text = f"Dropped frame {oldest.number}: frames come faster than they are solved"
             self._drops.warn(text, time.monotonic())
@@ -265,14 +279,14 @@ class StreamRunner:
         while (frame := await self._backlog.get()) is not None:
             if not self._lines:
                 turn_ends = time.monotonic() + _TURN
-            while self._dropped and self._dropped[0][0] < frame.number:
-                self._lines.append(self._format.skipped(*self._dropped.popleft()))
+            while self._dropped and self._dropped[0][0] < frame.serial:
+                self._lines.append(self._format.skipped(*self._dropped.popleft()[1:]))
             self._solving = frame.number
             answer = self._node.submit(frame.number, frame.y)
             if not answer.done():
                 await self._flush()
             estimate = await answer
-            self._solving, self._answered = None, frame.number
+            self._solving, self._answered = None, frame.serial
             if self._check:
                 self._check(frame.y, estimate.gamma)
             self._lines.append(self._format.answer(estimate, frame.y, frame.timestamp))

@@ -106,6 +106,13 @@ class Connections:
     def end(self, frame: Frame) -> None:
         self.frame, self.idle_at = None, (frame.number, END_OF_FRAME)
 
+    def start_over(self, now: float) -> None:
+        """The frame numbers go back, which a bridge takes only from a node that was restarted."""
+        self._incarnation, self.idle_at = (self._incarnation + 1) % 2**32, (0, 0)
+        for bridge in self.bridges.values():
+            bridge.woken_for = -1
+        self.send_heartbeats(now)
+
     def open_exchange(self, frame: Frame, now: float) -> None:
         frame.solver.open()
         frame.step = Step.EXCHANGING

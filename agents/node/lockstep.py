@@ -12,6 +12,8 @@ class Lockstep(Mode):
         if self.connections.frame is not None:
             self.step(self.connections.frame, now)
         elif (arrived := self.node.next_frame(now)) is not None:
+            if arrived[0] < self.connections.idle_at[0]:
+                self.connections.start_over(now)
             self.begin(*arrived, now)
 
     def answer(self, frame: Frame, solved: Estimate, now: float) -> Estimate:

@@ -174,6 +174,11 @@ class NodeMachine(Agent):
             self._reporting_since, self._hurry = now, hurry
             self.register(now)
 
+    def break_off(self, now: float) -> None:
+        """End with its work unfinished, so the coordinator finds it lost, and awaits a restart."""
+        self.stop(now)
+        self.enter(Phase.DONE)
+
     def leave(self, now: float) -> None:
         self.report(None, now)
         self.enter(Phase.DONE)

@@ -17,6 +17,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _BURST, _BURST_SECONDS = 8, 0.05
 _STEADY = 3  # payloads
 _REPEAT_AFTER = 3600.0
+TRIAL = 30.0  # seconds for which a live sensor's clock must keep to a jump
+MOST_ON_TRIAL = 4096  # frames
 
 
 class UntimedError(InputError):

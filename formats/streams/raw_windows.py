@@ -25,13 +25,11 @@ class RawWindows(Windows):
         self._most_untimed = 0  # readings of one moment are no signal
         self._lead = max(self._slot, self._lateness / 2)  # readings may be many slots apart
         self._latest: Placed | None = None  # that was given out, with a value
-        self._arrival = 0.0  # of the latest payload
         self._on_arrival = False  # readings have this node's time, so none can be on its way
 
     def feed(self, payload: bytes, now: float) -> list[Frame]:
-        self._arrival = arrival_of(payload)
         known = isinstance(payload, Received)
-        return super().feed(payload if known else Received(payload, self._arrival), now)
+        return super().feed(payload if known else Received(payload, arrival_of(payload)), now)
 
     def _place(self, reading: Reading) -> Placed | InputError:
         if abs(reading.value) > _LARGEST:
@@ -56,6 +54,10 @@ class RawWindows(Windows):
             # A silent sensor with a clock may yet send what it has kept back.
             passed = Fraction(reached) if self._on_arrival and reached < math.inf else self._reached
             self._fill_before(min([(passed - self._lateness) // self._window, *self._open]))
+
+    def _go_back(self, start: Fraction) -> None:
+        super()._go_back(start)
+        self._latest = None
 
     def _give(self, number: int, readings: list[Placed]) -> None:
         self._fill_before(number)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.errors import InputError, log
-from cbdsbl.formats.streams.clocks import UntimedError
-from cbdsbl.formats.streams.payloads import Frame, Received, Timestamp
+from cbdsbl.formats.streams.clocks import MOST_ON_TRIAL, TRIAL, UntimedError
+from cbdsbl.formats.streams.payloads import Frame, Received, Timestamp, arrival_of
 from cbdsbl.formats.streams.readings import Reading, exact
 
 Parse = Callable[[bytes], Iterable[Reading | InputError]]
@@ -19,6 +19,7 @@ Warn = Callable[[str, float], None]  # given a message and the time
 
 MOST_OPEN = 256  # frames
 MOST_DOUBTED = 16  # frames
+_MOST_READINGS_ON_TRIAL = 2**17
 _MOST_UNTIMED = 10_000  # payloads
 _FRAMES_TO_BELIEVE = 3  # a jump in time
 _ROUNDING = Fraction(1, 10**6)  # seconds; a double holds today's Unix time to about 2e-7
@@ -38,6 +39,7 @@ class Windows:
 
     Time is the readings' own, and runs on by the caller's clock while none come. A frame once given
     out makes all earlier ones late, so readings far ahead are doubted until more bear them out.
+    If the time that was jumped over comes after all, it goes back there.
     """
 
     def __init__(self, parse: Parse, m: int, window: float, lateness: float, warn: Warn) -> None:
@@ -51,6 +53,12 @@ class Windows:
         self._lead = self._slot  # by which a single reading may move the time ahead
         self._open: dict[int, dict[Hashable, Placed]] = {}  # by frame and row
         self._doubted: dict[int, dict[Hashable, Placed]] = {}
+        self._credible: set[int] = set()  # the doubted frames that have enough readings
+        self._doubted_since = 0.0
+        self._most_on_trial = min(MOST_ON_TRIAL, max(_MOST_READINGS_ON_TRIAL // m, MOST_DOUBTED))
+        self._jumped = range(0)  # the frames that the latest jump passed over
+        self._reach = 2 * self._window + self._lateness  # a longer step is a jump
+        self._arrival = math.nan  # of the latest payload
         self._due: list[Frame] = []
         self._last_given = -1
         self._reached: Fraction | None = None  # the readings' time
@@ -69,7 +77,7 @@ class Windows:
 
     def feed(self, payload: bytes, now: float) -> list[Frame]:
         self._tick(now)
-        self._fed += 1
+        self._fed, self._arrival = self._fed + 1, arrival_of(payload)
         try:
             readings = list(self._parse(payload))
         except UntimedError:
@@ -149,7 +157,10 @@ class Windows:
             self._doubt(reading, _FRAMES_TO_BELIEVE if wrong_clock else 1)
             return
         expected = self._reached + self._silence()
-        if when > expected + 2 * self._window + self._lateness:
+        back = number in self._jumped and when < self._reached - self._reach
+        on_trial = len(self._credible) >= _FRAMES_TO_BELIEVE
+        follows = on_trial and self._last_given < next(iter(self._doubted)) <= number
+        if back or follows or when > expected + self._reach:
             self._doubt(reading, _FRAMES_TO_BELIEVE)
         elif number <= self._last_given or self._deadline(number) <= self._reached:
             self._drop("late", f"Frame {number} is closed. Check the clock, or raise --lateness.")
@@ -178,6 +189,8 @@ class Windows:
         return held != value
 
     def _doubt(self, reading: Placed, frames_needed: int) -> None:
+        if not self._doubted and self._doubted_since > -math.inf:
+            self._doubted_since = self._now
         rows = self._doubted.setdefault(reading.number, {})
         if reading.row in rows:
             same = rows[reading.row].value == reading.value
@@ -186,24 +199,46 @@ class Windows:
                 f"Another came for row {reading.row} of frame {reading.number}. Check the clock.",
             )
         rows[reading.row] = reading
-        credible = self._credible()
-        if reading.number in credible and len(credible) >= frames_needed:
+        if len(rows) >= self._witnesses:
+            self._credible.add(reading.number)
+        if len(self._credible) < frames_needed:
+            if len(self._doubted) > MOST_DOUBTED:
+                self._forget([next(iter(self._doubted))])
+        elif len(self._doubted) > self._most_on_trial or (
+            reading.number in self._credible and not self._is_on_trial(reading)
+        ):
             self._believe()
-        elif len(self._doubted) > MOST_DOUBTED:
-            self._forget([next(iter(self._doubted))])
 
-    def _credible(self) -> list[int]:
-        return [number for number, rows in self._doubted.items() if len(rows) >= self._witnesses]
+    def _is_on_trial(self, reading: Placed) -> bool:
+        """Whether a live sensor's clock has just jumped ahead, and not to this machine's time.
+
+        A replay with a gap is told from that by its pace, unless it claims to be of the future.
+        """
+        lead, lasted = float(reading.time) - self._arrival, self._now - self._doubted_since
+        if self._reached is None or reading.time < self._reached or lasted >= TRIAL:
+            return False
+        span = (reading.number - next(iter(self._doubted)) - 1) * self._window
+        return lead > self._reach or (lead < -self._reach and span < 2 * lasted)
 
     def _believe(self) -> None:
         """Move the time to the first credible frame, and take the doubted readings again."""
-        self._reached = min(each.time for each in self._doubted[min(self._credible())].values())
-        self._heard = self._now
-        doubted, self._doubted = self._doubted, {}
+        first = min(self._credible)
+        start = min(each.time for each in self._doubted[first].values())
+        if self._reached is not None and start < self._reached:
+            self._go_back(start)
+        elif self._reached is not None or float(start) > self._arrival + self._reach:
+            self._jumped = range(max([self._last_given, *self._open]) + 1, first)
+        self._reached, self._heard = start, self._now
+        doubted, self._doubted, self._credible = self._doubted, {}, set()
         self._take_all([each for rows in doubted.values() for each in rows.values()])
+
+    def _go_back(self, start: Fraction) -> None:
+        self._close(math.inf)
+        self._last_given, self._previous, self._jumped = self._jumped.start - 1, start, range(0)
 
     def _forget(self, numbers: list[int]) -> None:
         for number in numbers:
+            self._credible.discard(number)
             for reading in self._doubted.pop(number).values():
                 self._drop(
                     "stray",
@@ -241,7 +276,8 @@ class Windows:
     def _finish(self) -> None:
         if self._untimed:
             self._take_untimed()
-        while self._credible():
+        self._doubted_since = -math.inf  # no trial can be seen out
+        while self._credible:
             self._believe()
         self._forget(list(self._doubted))
         self._close(math.inf)

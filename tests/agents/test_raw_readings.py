@@ -1,5 +1,6 @@
 """Raw readings: from payloads to windows, through the solver, and through real nodes."""
 
+import inspect
 import json
 import math
 import subprocess
@@ -11,7 +12,9 @@ import pytest
 
 from cbdsbl import InputError, assess
 from cbdsbl.agents.node.raw import system_of, window_of
-from cbdsbl.cli.node import node
+from cbdsbl.agents.runtime import credentials
+from cbdsbl.cli.node import node_options
+from cbdsbl.cli.shared.listening import Listening
 from cbdsbl.cli.shared.payload import payload_options
 from cbdsbl.cli.shared.streaming import Streams, raw_data
 from cbdsbl.formats.problem.node_data import NodeData, raw_readings, read_node_data
@@ -265,10 +268,10 @@ def test_assess_advises_interpolation_for_a_drift_and_the_solver_for_tones():
     ],
 )
 def test_options_that_do_not_fit_are_named(options, words):
-    usual = {"who": None, "streams": Streams("-", "-"), "samples": 8}
+    usual = {"streams": Streams("-", "-"), "samples": 8, "locating": None, "listening": Listening()}
     usual["make_decoder"] = payload_options(window=1.0, raw=True)
     with pytest.raises(InputError, match=words):
-        node.__wrapped__.__wrapped__.__wrapped__(**usual | options)
+        inspect.unwrap(node_options)(**usual | options).start(credentials("a", "tcp://127.0.0.1:1"))
 
 
 def start_hubs(cluster, mode):

@@ -55,20 +55,23 @@ def test_agents_restart_with_their_gamma_and_counts_and_no_coordinator(tmp_path,
     assert '[["complete", 5]]' in read_npz(tmp_path / "node-0.state")["counts"].item()
 
 
-def test_a_state_that_cannot_be_used_is_named(tmp_path, caplog):
+def test_a_state_that_cannot_be_used_is_set_aside_or_named(tmp_path, caplog):
     address, _ = asyncio.run(first_life(tmp_path))
     node("0", address, tmp_path, columns=19)
     assert "for another n" in caplog.text
     path = tmp_path / "node-0.state"
     whole, saved = path.read_bytes(), read_npz(path)
-    for damaged, words in (
-        (whole[: len(whole) // 2], "damaged"),
-        (b"", "damaged"),
-        (npz_bytes(saved | {"plan": saved["plan"][:-3]}), "damaged"),
-        (npz_bytes({"x": np.zeros(1)}), "damaged"),
-        (npz_bytes(saved | {"version": 2}), "Upgrade"),
+    for damaged in (
+        whole[: len(whole) // 2],
+        b"",
+        npz_bytes(saved | {"plan": saved["plan"][:-3]}),
+        npz_bytes({"x": np.zeros(1)}),
     ):
         path.write_bytes(damaged)
-        with pytest.raises(InputError, match=f"node-0.state.*{words}.*delete it"):
-            node("0", address, tmp_path)
-        assert path.read_bytes() == damaged
+        node("0", address, tmp_path)
+        assert not path.exists() and (tmp_path / "node-0.state.damaged").read_bytes() == damaged
+    assert caplog.text.count("node-0.state is damaged") == 4
+    path.write_bytes(newer := npz_bytes(saved | {"version": 2}))
+    with pytest.raises(InputError, match=r"node-0.state.*Upgrade.*delete it"):
+        node("0", address, tmp_path)
+    assert path.read_bytes() == newer

@@ -215,3 +215,19 @@ async def test_a_peer_with_other_keys_is_not_dialled_many_times_a_second():
         began, before = clock(), server.faults["caller"].count
         await soon(lambda: clock() > began + 1)
         assert server.faults["caller"].count - before <= 3 + 2 * (clock() - began)
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_whole_messages_are_never_taken_for_one_that_does_not_end(keyed):
+    async def check():
+        async with ends(*(make_bundles({"a": []}) if keyed else [None, None])) as (server, client):
+            caller = await join(server, client)
+            for _ in range(4):
+                for end, peer, other in (client, COORDINATOR, server), (server, caller, client):
+                    end.say(peer, bytes(MAX_MESSAGE_BYTES))
+                    await soon(lambda other=other: other.inbox)
+                    other.inbox.clear()
+                    other.tick(0)
+            assert not server.faults and not client.faults
+
+    run_blocking(check())

@@ -9,14 +9,18 @@ from functools import partial
 
 from cbdsbl.agents.base import log
 from cbdsbl.agents.feeds.mqtt.connection import MOST_UNACKNOWLEDGED, Connection
-from cbdsbl.agents.feeds.mqtt.journal import Journal, Message
+from cbdsbl.agents.feeds.mqtt.journal import MOST_BYTES, Journal, Message
 from cbdsbl.agents.feeds.stream_runner import Progress
-from cbdsbl.agents.feeds.waiting import Changes
+from cbdsbl.agents.feeds.waiting import Changes, first
+from cbdsbl.errors import DiskFullError
 from cbdsbl.protocol.loop import in_background
+from cbdsbl.protocol.machine import Throttle
 
 Delivered = Callable[[int], Awaitable[float]]  # waits for so many lines; returns how many are safe
 
 _RESUMING = 0.5  # seconds in which a broker sends what it had kept back
+_RETRY_AFTER = 1.0  # seconds, on a full disk
+_MOST_HELD = 2**18  # messages; an open window that never closes must not keep all later ones
 _LEAST_LIMIT = 10  # unacknowledged messages, which any broker allows
 
 
@@ -87,6 +91,9 @@ class Ledger:
         self._receipts = receipts
         self._journal: Journal | None = None
         self._unsaved: list[Message] = []
+        self.disk_is_full = False
+        self._unwritten: deque[Message] = deque()  # those that it had no room for
+        self._unwritten_bytes, self._retry_at, self._failures = 0, 0.0, Throttle()
         self._progress: deque[Progress] = deque()
         self._saving = self._warned = False
         self._changes = Changes()
@@ -117,7 +124,8 @@ class Ledger:
     async def acknowledge(self, delivered: Delivered) -> None:
         """Runs for as long as the node does."""
         while True:
-            await self._changes.until(lambda: self._progress or self._unsaved)
+            news = self._changes.until(lambda: self._progress or self._unsaved)
+            await (first(news, timeout=_RETRY_AFTER) if self.disk_is_full else news)
             answered, next_frame = self._answered, self.next_frame
             if self._progress:
                 lines: float = self._progress[-1].lines
@@ -128,14 +136,37 @@ class Ledger:
                     answered = max(answered, self._before + taken - self._may_hold(held))
             safe = answered
             if self._journal:
-                messages, self._unsaved, self._saving = self._unsaved, [], True
-                await in_background(partial(self._journal.write, messages, answered, next_frame))
+                self._saving = True
+                safe = max(safe, await self._save(self._journal, answered, next_frame))
                 self._saving = False
-                safe = messages[-1].serial if messages else safe
             self._answered, self.next_frame = answered, next_frame
             self._receipts.safe = max(self._receipts.safe, safe)
             self._receipts.send()
             self._changes.set()
+
+    async def _save(self, journal: Journal, answered: int, next_frame: int) -> int:
+        """The last serial that it wrote, or 0. On a full disk, the broker keeps the messages."""
+        messages, self._unsaved, waiting = self._unsaved, [], self._unwritten
+        waiting.extend(messages)
+        self._unwritten_bytes += sum(len(each.payload) for each in messages)
+        while self.disk_is_full and waiting and waiting[0].serial <= answered:
+            self._unwritten_bytes -= len(waiting.popleft().payload)
+        if time.monotonic() < self._retry_at:
+            return 0
+        try:
+            await in_background(partial(journal.write, list(waiting), answered, next_frame))
+        except DiskFullError as error:
+            if self._unwritten_bytes > MOST_BYTES:
+                raise
+            self.disk_is_full, self._retry_at = True, time.monotonic() + _RETRY_AFTER
+            text = f"{error} Until then, messages are acknowledged only once they are answered"
+            self._failures.warn(text, time.monotonic())
+            self._receipts.journalled = False
+            return 0
+        last = waiting[-1].serial if waiting else 0
+        waiting.clear()
+        self._unwritten_bytes, self.disk_is_full, self._receipts.journalled = 0, False, True
+        return last
 
     async def caught_up(self) -> None:
         await self._changes.until(lambda: not (self._progress or self._unsaved or self._saving))
@@ -143,7 +174,7 @@ class Ledger:
     def _may_hold(self, held: int) -> int:
         """How many of the messages in open windows stay unacknowledged."""
         if not (held and self._receipts.limited and self.owed) or self._journal:
-            return held
+            return min(held, _MOST_HELD)
         if not self._warned:
             self._warned = True
             log.warning(

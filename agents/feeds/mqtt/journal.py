@@ -3,15 +3,17 @@
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 from cbdsbl.agents.feeds.mqtt.connection import MOST_UNACKNOWLEDGED
-from cbdsbl.errors import InputError
-from cbdsbl.formats.storage import check_version, make_folder
+from cbdsbl.errors import DamagedError, DiskFullError, InputError
+from cbdsbl.formats.storage import check_version, failure_to_write, make_folder, set_aside
 
 VERSION = 2
+MOST_BYTES = 2**28  # beyond which it is as if the disk were full
+_LOG_BYTES = 2**23  # to which the write-ahead log shrinks after a large write
 _TABLES = """
 BEGIN;
 CREATE TABLE messages (serial INTEGER PRIMARY KEY, mid INTEGER, checksum INTEGER, payload BLOB);
@@ -44,9 +46,10 @@ class Journal:
     def __init__(self, path: Path) -> None:
         self._path, self._lock = path, threading.Lock()
         make_folder(path.parent)
-        with self._using():
+        with self._using(), ExitStack() as on_failure:
             path.touch(0o600)
             self._db = db = sqlite3.connect(path, check_same_thread=False)
+            on_failure.callback(db.close)
             db.execute("PRAGMA locking_mode = EXCLUSIVE")
             (version,) = db.execute("PRAGMA user_version").fetchone()
             check_version(path, version, VERSION)
@@ -55,13 +58,21 @@ class Journal:
                 db.executescript(_TABLES)
             if version < 2:
                 db.executescript(_TO_VERSION_2)
+            (page,) = db.execute("PRAGMA page_size").fetchone()
+            db.execute(f"PRAGMA max_page_count = {MOST_BYTES // page}")
+            db.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
+            self._read()  # so that damage shows now
+            on_failure.pop_all()
 
     def read(self) -> tuple[int, int, list[Message]]:
         """The last answered message's serial, the next unnumbered frame's number, and messages."""
         with self._using():
-            answered, next_frame = self._db.execute("SELECT * FROM progress").fetchone()
-            rows = self._db.execute("SELECT * FROM messages ORDER BY serial")
-            return answered, next_frame, [Message(*row) for row in rows]
+            return self._read()
+
+    def _read(self) -> tuple[int, int, list[Message]]:
+        answered, next_frame = self._db.execute("SELECT * FROM progress").fetchone()
+        rows = self._db.execute("SELECT * FROM messages ORDER BY serial")
+        return answered, next_frame, [Message(*row) for row in rows]
 
     def write(self, messages: list[Message], answered: int, next_frame: int) -> None:
         """Whole or not at all, and on the disk when it returns. Safe to call in a thread."""
@@ -87,12 +98,26 @@ class Journal:
                 yield
         except (OSError, sqlite3.Error) as error:
             name = getattr(error, "sqlite_errorname", "")
-            if name.startswith("SQLITE_BUSY"):
+            kind = failure_to_write(error) if isinstance(error, OSError) else InputError
+            if name.startswith(("SQLITE_FULL", "SQLITE_IOERR")):  # a quota gives the second
+                remedy, kind = "Free some space", DiskFullError
+            elif name.startswith("SQLITE_BUSY"):
                 remedy = "Stop the other node that uses it"
             elif name.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR")):
-                remedy = "It is damaged: move it away"
+                remedy, kind = "It is damaged: move it away", DamagedError
             else:
                 remedy = "Check its permissions and the free space"
-            raise InputError(
+            raise kind(
                 f"Cannot use {self._path} ({error}). {remedy}, or choose another --state."
             ) from None
+
+
+def open_journal(path: Path) -> Journal:
+    """A new one, in the place of one that is damaged."""
+    try:
+        return Journal(path)
+    except DamagedError:
+        for damaged in (path.with_name(f"{path.name}-wal"), path):
+            if damaged.exists():
+                set_aside(damaged, "Any messages in it that had no answer are lost")
+        return Journal(path)

@@ -18,7 +18,7 @@ try:
     from paho.mqtt.client import topic_matches_sub
 
     from cbdsbl.agents.feeds.mqtt.inbox import Inbox
-    from cbdsbl.agents.feeds.mqtt.journal import Journal
+    from cbdsbl.agents.feeds.mqtt.journal import open_journal
     from cbdsbl.agents.feeds.mqtt.outbox import Outbox
     from cbdsbl.agents.feeds.mqtt.session import CLOSE_TIMEOUT, Session
 except ModuleNotFoundError as error:
@@ -57,7 +57,7 @@ class Mqtt:
         with ExitStack() as stack:
             if self.inbox is not None:
                 if state is not None:
-                    journal = Journal(state / f"node-{self._site}.inbox")
+                    journal = open_journal(state / f"node-{self._site}.inbox")
                     self.inbox.resume(stack.enter_context(closing(journal)))
                 outbox = self.outbox
                 delivered = partial(synced, output) if outbox is None else outbox.delivered
@@ -79,6 +79,8 @@ class Mqtt:
             return "it has no connection to its broker"
         if any(session.refusing for session in self._sessions):
             return "its broker refuses its estimates"
+        if self.inbox is not None and self.inbox.ledger.disk_is_full:
+            return "it has no room for its journal"
         return None
 
     async def failure(self) -> None:

@@ -4,9 +4,11 @@ import asyncio
 import logging
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -81,4 +83,13 @@ def serve(work: Coroutine[Any, Any, T]) -> T | None:
             return await task
         return None
 
+    _load_scipy_first(sys.platform)
     return run_blocking(until_stopped())
+
+
+def _load_scipy_first(platform: str) -> None:
+    """On Windows, loading it hangs while a thread reads standard input (numpy issue 24290)."""
+    if platform == "win32":
+        with suppress(ModuleNotFoundError):  # a gateway may lack it
+            import_module("scipy.fft")
+            import_module("scipy.linalg")

@@ -26,7 +26,8 @@ class History:
         self.microphones: dict[str, list[list[float]]] = {}  # by array
         self.rates: dict[str, float] = {}  # bytes a second, by node
         self.traffic: deque[float] = deque(maxlen=TRAFFIC_SECONDS)  # their sum, each second
-        self._counts: dict[str, tuple[int, int, float]] = {}  # incarnation, bytes, and when
+        self._counts: dict[str, tuple[int, int, int]] = {}  # incarnation, bytes, and the second
+        self._second = 0  # samples of traffic so far
         self._problem: tuple[int, int | None] | None = None
         self._told = self._sampled = 0.0
 
@@ -42,7 +43,7 @@ class History:
             self._problem, self.source = (config.n, config.grid), ""
             self.summaries.clear()
             self.microphones.clear()
-        self._count(message, now)
+        self._count(message)
         summary = message.summary
         if summary is None or config.masked or not _is_sound(summary, config):
             return
@@ -66,21 +67,25 @@ class History:
                 self.rates.pop(site, None)
             if not entry:
                 self.microphones.pop(site, None)
+        self._second += 1
         self.traffic.append(sum(self.rates.values()))
 
     def _may_tell(self, site: str, now: float) -> bool:
         return self.source in ("", site) or now - self._told > _SOURCE_QUIET
 
-    def _count(self, message: Register, now: float) -> None:
-        """Between a node's own registrations, since in track mode they are far apart."""
+    def _count(self, message: Register) -> None:
+        """Registrations may be far apart, so a node's rate stands until the next corrects it."""
         site, total = message.site, bytes_of(message)
         if (before := self._counts.get(site)) and before[0] == message.incarnation:
-            if now - before[2] < 1:
+            if not (seconds := self._second - before[2]):
                 return
-            self.rates[site] = max(total - before[1], 0) / (now - before[2])
+            rate = max(total - before[1], 0) / seconds
+            change, self.rates[site] = rate - self.rates.get(site, 0), rate
+            for back in range(1, min(seconds, len(self.traffic)) + 1):
+                self.traffic[-back] = max(self.traffic[-back] + change, 0)
         elif before:  # it was restarted, and may have been moved
             self.microphones.pop(site, None)
-        self._counts[site] = message.incarnation, total, now
+        self._counts[site] = message.incarnation, total, self._second
 
 
 def _form(summary: Summary) -> tuple[object, ...]:

@@ -46,8 +46,7 @@ async function refresh() {
   try {
     const answer = await fetch("now", {signal: AbortSignal.timeout(5000)});
     if (!answer.ok) throw new Error(answer.statusText);
-    const html = await answer.text();
-    if (getSelection().isCollapsed) document.querySelector("main").innerHTML = html;
+    document.querySelector("main").innerHTML = await answer.text();
     document.body.className = "";
   } catch {
     document.body.className = "stale";

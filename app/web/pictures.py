@@ -11,7 +11,7 @@ from cbdsbl.formats.ids import in_order
 from cbdsbl.locating import drawings, svg
 from cbdsbl.locating.located import Located
 from cbdsbl.locating.places import places_of
-from cbdsbl.locating.svg import GREY, INK, PALE, RED
+from cbdsbl.locating.svg import INK, PALE, RED
 from cbdsbl.web.view import Site, Tone, View
 
 BLUE = "#1769aa"
@@ -20,7 +20,7 @@ RECENT_WINDOWS = 20
 MOST_DRAWN = 450  # sites; beyond this networkx needs SciPy, and a layout takes too long
 _SIGNS: dict[Tone, str] = {"bad": "×", "warn": "!", "good": "", "idle": ""}  # for any eyes
 _WIDTH, _HEIGHT = 420, 300
-_MOST_NAMED, _MOST_IN_A_RING, _MOST_LINKS = 30, 12, 2000
+_MOST_IN_A_RING, _MOST_LINKS = 12, 2000
 
 Point = tuple[float, float]
 
@@ -28,8 +28,10 @@ Point = tuple[float, float]
 def graph(view: View) -> str:
     names = tuple(in_order(site.name for site in view.sites))
     place = _layout(names, tuple(view.edges))
-    named = len(names) <= _MOST_NAMED
-    radius = 11 if len(names) <= _MOST_IN_A_RING else max(3, 40 / math.sqrt(len(names)))
+    few = len(names) <= _MOST_IN_A_RING
+    radius = 11 if few else max(3, 40 / math.sqrt(len(names)))
+    unwell = [site for site in view.sites if site.health(view.started)[0] == "bad"]
+    named = {site.name for site in (view.sites if few else unwell[:_MOST_IN_A_RING])}
     working, broken = [], []
     for site in view.sites:
         if bridge := site.bridge:
@@ -41,14 +43,17 @@ def graph(view: View) -> str:
         once = sorted({tuple(sorted(pair)) for pair in pairs[:_MOST_LINKS] if pair[1] in place})
         ends = [(*place[a], *place[b]) for a, b in once]
         path = "".join("M{:.0f} {:.0f}L{:.0f} {:.0f}".format(*each) for each in ends)
-        return svg.tag("path", d=path, stroke_width=2 if named else 0.6, **look)
+        return svg.tag("path", d=path, stroke_width=2 if few else 0.8, **look)
 
     parts = [
         links(view.edges, stroke=PALE),
         links(working, stroke=BLUE),
         links(broken, stroke=RED, stroke_dasharray="4 4"),
-        *(_mark(site, view.started, place[site.name], radius, named) for site in view.sites),
     ]
+    for site in sorted(view.sites, key=lambda site: site.name in named):  # names lie on top
+        is_named = site.name in named
+        at, own = place[site.name], max(radius, 8) if is_named else radius
+        parts.append(_mark(site, view.started, at, own, is_named))
     return svg.picture(_WIDTH, _HEIGHT, "The network", parts)
 
 
@@ -153,7 +158,7 @@ def _mark(site: Site, started: bool, at: Point, radius: float, named: bool) -> s
         label = svg.text(x, y + side * (1.45 * radius + 11), name, fill=INK, bold=True)
         parts += [svg.text(x, y, _SIGNS[tone] or " ", fill="#fff", bold=True)]
         parts += [svg.tag("g", label, stroke="#fff", stroke_width=3, paint_order="stroke")]
-    return svg.tag("g", "".join(parts), fill=GREY)
+    return svg.tag("g", "".join(parts))
 
 
 @lru_cache(maxsize=1)

@@ -57,6 +57,6 @@ def test_the_help_lists_every_command_once_in_a_group():
     assert done.returncode == 0 and "--version" in done.stdout.split()
     sections = re.findall(r"^(\w.*):\n((?:  .*\n)+)", done.stdout, re.M)
     groups = {title: re.findall(r"^  (\w+)", rows, re.M) for title, rows in sections}
-    assert groups["Run a network"] == ["coordinator", "bridge", "node", "status"]
+    assert groups["Run a network"] == ["coordinator", "site", "bridge", "node", "status"]
     modules = {path.stem for path in (ROOT / "app/cli").glob("*.py")} - {"__init__", "about"}
     assert sorted(name for names in groups.values() for name in names) == sorted(modules)

@@ -72,7 +72,7 @@ SPEED_OF_SOUND = 343.0  # m/s, in air at 20 °C
 # prevails, and where echo has scattered it. Both were chosen on the benchmark's rooms.
 DIRECT_MISMATCH = 0.02
 ECHO_MISMATCH = 0.15
-# The most evidence that a talker's echo gives another place, as a share of its own. Chosen likewise.
+# The most evidence that a talker's echo gives another place, as a share of its own. Chosen so too.
 ECHO_SHARE = 1 / 5
 # The evidence that diffuse noise may give a point beyond chance, for each cell of a run. Chosen on
 # circles of four and eight microphones; a short line of them can exceed it.

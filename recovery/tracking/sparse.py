@@ -138,7 +138,7 @@ class SparseTracker:
             self._joining = np.full(len(before), self._hazard)  # their odds were its leakage
             self._move(best, max((look.fit[best] / s - 1) / s, self._filter.newcomer), True)
             chances, stale = self._chances(look := self._filter.look(y))
-        if np.count_nonzero(self._known.support & ~before) > max(np.count_nonzero(before) // 2, 1):
+        if (self._known.support & ~before).sum() > max(int(before.sum()) // 2, 1):
             stale = max(stale, 2 * constants.UNSURE)  # so many may have replaced the others
         kept = self._filter
         error = float(self._weight.dot(kept.variance)) + 1e-300

@@ -9,7 +9,7 @@ EDITABLE := --quiet --config-settings editable_mode=strict --editable
 PYTEST := pytest --numprocesses 4 --dist worksteal -m 'not alone' $(PYTEST_ARGS)
 PYTEST_ALONE := pytest --numprocesses 2 -m alone tests/e2e
 
-.PHONY: demo test test-lowest lint bench install gateway
+.PHONY: demo test test-docker test-lowest lint bench install gateway
 
 demo: .venv/installed-core
 	$(BIN)/cbdsbl demo
@@ -17,6 +17,10 @@ demo: .venv/installed-core
 test: install
 	$(BIN)/$(PYTEST)
 	$(BIN)/$(PYTEST_ALONE)
+
+# The Compose files on a Docker engine, with images that need no registry. Run it as root, on Debian.
+test-docker: install
+	$(BIN)/pytest tests/docker --timeout 900 $(PYTEST_ARGS)
 
 # The tests, on the lowest version of each dependency that pyproject.toml allows.
 test-lowest: | .venv

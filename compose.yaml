@@ -1,6 +1,6 @@
 # Written by `cbdsbl compose`. `docker compose up` leaves result/report.json.
 x-agent: &agent
-  image: cbdsbl
+  image: ${CBDSBL_IMAGE:-cbdsbl}
   pull_policy: never
   user: 1000:1000
   read_only: true
@@ -16,16 +16,18 @@ x-agent: &agent
   healthcheck:
     test:
     - CMD
-    - python
+    - bash
     - -c
-    - import http.client; c = http.client.HTTPConnection('127.0.0.1', 9464); c.request('GET', '/healthz'); r = c.getresponse(); print(r.read().decode()); raise SystemExit(r.status != 200)
+    - exec 3<>/dev/tcp/127.0.0.1/9464 && printf 'GET /healthz HTTP/1.0\r\n\r\n' >&3 && read -r _ status _ <&3 && tail -n 1 <&3 && ((status == 200))
     interval: 10s
     timeout: 5s
     start_period: 30s
 services:
   setup:
-    build: .
-    image: cbdsbl
+    build:
+      context: .
+      args: [CBDSBL_BASE]
+    image: ${CBDSBL_IMAGE:-cbdsbl}
     user: 0:0
     network_mode: none
     command: [provision, /volumes, --result=/result, '--owner=1000:1000']

@@ -8,7 +8,8 @@ from typing import Annotated
 import networkx as nx
 
 from cbdsbl.cli.shared.options import Radius, Topology, argument, option
-from cbdsbl.deploy.compose_file import DATA, KEY, TOPOLOGY, TRUTH, example_problem, host_labels
+from cbdsbl.deploy.compose_file import example_problem
+from cbdsbl.deploy.compose_parts import DATA, KEY, TOPOLOGY, TRUTH, host_labels
 from cbdsbl.errors import InputError, SetupError, listed
 from cbdsbl.formats.problem.folder import write_truth
 from cbdsbl.formats.problem.node_data import write_node_data

@@ -1,7 +1,7 @@
 # From the source folder, where the paths below start:
 #   docker compose -f compose.yaml -f examples/mqtt_events/compose.yaml up
 x-script: &script
-  image: cbdsbl
+  image: ${CBDSBL_IMAGE:-cbdsbl}
   pull_policy: never
   init: true
   read_only: true
@@ -15,7 +15,7 @@ x-script: &script
       condition: service_started
 services:
   broker:
-    image: eclipse-mosquitto:2
+    image: ${CBDSBL_BROKER_IMAGE:-eclipse-mosquitto:2}
     restart: on-failure
     volumes:
     - ./examples/mqtt_events/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro

@@ -88,6 +88,89 @@ services:
     <<: *agent
     command: [node, --id=4, --data=/input/data.npz, --out=/result]
     volumes: ['node-4:/input:ro', /result]
+  live-coordinator:
+    <<: *agent
+    profiles: [live]
+    volumes: ['coordinator:/input:ro', /result]
+    command:
+    - coordinator
+    - --bind=tcp://*:7000
+    - --topology=/input/topology.edgelist
+    - --out=/result
+    - --serve
+    - --mode=track
+    - --web=*:8080
+    ports: ['127.0.0.1:${CBDSBL_WEB_PORT:-8080}:8080']
+  live-bridge-0:
+    <<: *agent
+    profiles: [live]
+    volumes: ['bridge-0:/input:ro']
+    command:
+    - bridge
+    - --id=0
+    - --coordinator=tcp://live-coordinator:7000
+    - --bind=tcp://*:7000
+    - --advertise=tcp://live-bridge-0:7000
+  live-bridge-2:
+    <<: *agent
+    profiles: [live]
+    volumes: ['bridge-2:/input:ro']
+    command:
+    - bridge
+    - --id=2
+    - --coordinator=tcp://live-coordinator:7000
+    - --bind=tcp://*:7000
+    - --advertise=tcp://live-bridge-2:7000
+  live-bridge-1:
+    <<: *agent
+    profiles: [live]
+    volumes: ['bridge-1:/input:ro']
+    command:
+    - bridge
+    - --id=1
+    - --coordinator=tcp://live-coordinator:7000
+    - --bind=tcp://*:7000
+    - --advertise=tcp://live-bridge-1:7000
+  live-bridge-3:
+    <<: *agent
+    profiles: [live]
+    volumes: ['bridge-3:/input:ro']
+    command:
+    - bridge
+    - --id=3
+    - --coordinator=tcp://live-coordinator:7000
+    - --bind=tcp://*:7000
+    - --advertise=tcp://live-bridge-3:7000
+  live-node-0:
+    <<: *agent
+    profiles: [live]
+    volumes: ['node-0:/input:ro']
+    entrypoint: [bash, -c]
+    command: ['exec cbdsbl node --id=0 --coordinator=tcp://live-coordinator:7000 --data=/input/data.npz --input=- < <(python -m cbdsbl.deploy.example_sensor /input/data.npz)']
+  live-node-1:
+    <<: *agent
+    profiles: [live]
+    volumes: ['node-1:/input:ro']
+    entrypoint: [bash, -c]
+    command: ['exec cbdsbl node --id=1 --coordinator=tcp://live-coordinator:7000 --data=/input/data.npz --input=- < <(python -m cbdsbl.deploy.example_sensor /input/data.npz)']
+  live-node-2:
+    <<: *agent
+    profiles: [live]
+    volumes: ['node-2:/input:ro']
+    entrypoint: [bash, -c]
+    command: ['exec cbdsbl node --id=2 --coordinator=tcp://live-coordinator:7000 --data=/input/data.npz --input=- < <(python -m cbdsbl.deploy.example_sensor /input/data.npz)']
+  live-node-3:
+    <<: *agent
+    profiles: [live]
+    volumes: ['node-3:/input:ro']
+    entrypoint: [bash, -c]
+    command: ['exec cbdsbl node --id=3 --coordinator=tcp://live-coordinator:7000 --data=/input/data.npz --input=- < <(python -m cbdsbl.deploy.example_sensor /input/data.npz)']
+  live-node-4:
+    <<: *agent
+    profiles: [live]
+    volumes: ['node-4:/input:ro']
+    entrypoint: [bash, -c]
+    command: ['exec cbdsbl node --id=4 --coordinator=tcp://live-coordinator:7000 --data=/input/data.npz --input=- < <(python -m cbdsbl.deploy.example_sensor /input/data.npz)']
 volumes:
   coordinator: {}
   bridge-0: {}

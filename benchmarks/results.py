@@ -29,7 +29,7 @@ GROUPS = {
         "text_speed", "scale",
     ),
     "Faults": ("fault_schedules", "fit", "soak", "track_soak", "mixed", "live_locating"),
-    "Footprint": ("footprint", "site_memory", "long_files"),
+    "Footprint": ("footprint", "site_memory", "long_files", "containers"),
 }  # fmt: skip
 NAMES = tuple(name for names in GROUPS.values() for name in names)
 

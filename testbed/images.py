@@ -99,11 +99,17 @@ def _exists(image: str) -> bool:
     return bool(run("docker", "images", "--quiet", image))
 
 
-def _build(images: Images) -> None:
+def _download() -> tuple[Path, list[str]]:
+    """The base's archive, and the command for Compose."""
     KEPT.mkdir(exist_ok=True)
     with ThreadPoolExecutor() as pool:
-        jobs = pool.submit(_debian), pool.submit(_download_wheels), pool.submit(compose_command)
-        archive, _, _ = (job.result() for job in jobs)
+        archive, compose = pool.submit(_debian), pool.submit(compose_command)
+        _download_wheels()
+        return archive.result(), compose.result()
+
+
+def _build(images: Images) -> None:
+    archive, compose = _download()
     base, path = images.named("base"), "ENV PATH=/usr/sbin:/usr/bin:/sbin:/bin"
     label = f"LABEL cbdsbl-test={images.tag}"
     run("docker", "import", "--change", path, "--change", label, archive, base)
@@ -111,11 +117,13 @@ def _build(images: Images) -> None:
         f"FROM {base}\nRUN install -d -o mosquitto /mosquitto/data\n"
         'CMD ["mosquitto", "-c", "/mosquitto/config/mosquitto.conf"]\n'
     )
-    build = "docker", "build", "--force-rm", "--network=none", "--tag"
-    run(*build, images.named("broker"), "-", text=broker)
+    run("docker", "build", "--force-rm", "--tag", images.named("broker"), "-", text=broker)
     with tempfile.TemporaryDirectory() as source:
         copy_source(Path(source))
-        run(*build, images.named("today"), f"--build-arg=CBDSBL_BASE={base}", source)
+        chosen = {"CBDSBL_BASE": base, "CBDSBL_IMAGE": images.named("today")}
+        # The engine's own builder, which needs no plugin and leaves no cache behind.
+        environment = {**os.environ, **chosen, "DOCKER_BUILDKIT": "0"}
+        run(*compose, "-f", Path(source, "compose.yaml"), "build", "setup", env=environment)
 
 
 def _debian() -> Path:
@@ -149,3 +157,7 @@ def _download_wheels() -> None:
     options = "--only-binary=:all:", "--python-version", version.strip(), "--dest", KEPT / "wheels"
     pip = sys.executable, "-m", "pip"
     run(*pip, "download", *options, *needs, *project["build-system"]["requires"])
+
+
+if __name__ == "__main__":  # so that the downloads can be made while something else runs
+    _download()

@@ -5,6 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.deploy.compose_live import live_services
 from cbdsbl.deploy.compose_parts import (
     BIND,
     COORDINATOR,
@@ -68,6 +69,8 @@ def compose_text(
         command = ["node", f"--id={site}", f"--data=/input/{DATA}", out]
         add(f"node-{labels[site]}", command, "/result")
     services = {"setup": _setup(agents, user, mounts, radius), **agents}
+    if "problem" not in mounts:
+        services |= live_services(shared, plan.nodes, plan.bridges + plan.standby)
     volumes: dict[str, object] = {name: {} for name in agents}
     return _HEADER + yaml_text({"x-agent": shared, "services": services, "volumes": volumes})
 

@@ -27,6 +27,7 @@ def test_the_shipped_file_is_what_the_command_writes():
     plan = Settings().plan(problem.graph)
     agents = {f"node-{site}" for site in plan.nodes} | {f"bridge-{site}" for site in plan.members}
     assert plan.standby
+    agents |= {f"live-{name}" for name in ("coordinator", *agents)}
     assert set(yaml.safe_load(SHIPPED.read_text())["services"]) == {"setup", "coordinator", *agents}
     assert f"\nUSER {IMAGE_USER}\n" in (CHECKOUT / "Dockerfile").read_text()
 

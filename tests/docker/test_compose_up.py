@@ -3,6 +3,11 @@
 import json
 import re
 
+import numpy as np
+
+from cbdsbl.deploy.compose_file import example_problem
+from cbdsbl.formats.problem.node_data import read_node_data
+from cbdsbl.formats.results.files import read_results
 from cbdsbl.protocol.keys import read_bundle
 from support.odd_problem import ODD_IDS, write_odd_file
 from testbed.containers import Project, wait_for
@@ -22,6 +27,26 @@ def inputs_of(project, folder):
     """A copy of each agent's volume."""
     run("docker", "cp", f"{project.containers()['setup']['Id']}:/volumes", folder)
     return {path.name: path for path in folder.iterdir()}
+
+
+def test_the_shipped_file_solves_the_example_with_separate_volumes(images, source, tmp_path):
+    with Project(images, source / "compose.yaml") as project:
+        solve(project)
+        results, problem = read_results(source / "result"), example_problem()
+        for site, x in problem.truth.items():
+            assert np.array_equal(results[site].support, x != 0)
+
+        own = {"node": {"data.npz"}, "bridge": set(), "coordinator": {"topology.edgelist", "truth"}}
+        containers = project.containers()
+        for name, folder in inputs_of(project, tmp_path / "volumes").items():
+            role, _, site = name.partition("-")
+            mounts = {mount["Destination"]: mount for mount in containers[name]["Mounts"]}
+            assert set(mounts) <= {"/input", "/result"} and not mounts["/input"]["RW"]
+            assert mounts["/input"]["Name"] == f"{project.name}_{name}"
+            assert {path.name for path in folder.iterdir()} == {"bundle.key", *own[role]}
+            assert read_bundle(folder / "bundle.key").site == (site or None)
+            if role == "node":
+                assert np.array_equal(read_node_data(folder / "data.npz").y, problem.nodes[site].y)
 
 
 def test_a_written_file_runs_twice_with_its_ids_settings_and_keys(images, tmp_path):

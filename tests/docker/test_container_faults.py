@@ -5,9 +5,11 @@ from contextlib import contextmanager
 import networkx as nx
 import pytest
 
-from testbed.container_streams import SUPPORT, site_network
-from testbed.containers import wait_for
-from testbed.images import run
+from cbdsbl.deploy.compose_file import example_problem
+from testbed import release
+from testbed.container_streams import SUPPORT, Sensors, site_network
+from testbed.containers import Project, wait_for
+from testbed.images import released, run
 
 QUICK_CHECKS = {"healthcheck": {"interval": "2s", "retries": 1}}
 
@@ -82,4 +84,32 @@ def test_no_fault_of_a_site_the_coordinator_or_the_broker_loses_a_reading(images
             sensors.wait_until_whole(f"after: {kind} {service}")
         for service in "coordinator", "site-a", "site-b", "site-c":
             shows(service, "(healthy)")
+        assert_all_answered(sensors)
+
+
+@pytest.mark.needs_history
+def test_a_released_network_is_upgraded_one_container_at_a_time(images, source):
+    if not release.in_history(commit := "29cf3df"):
+        pytest.skip(f"{commit} is not in this checkout's history")
+    sensors = Sensors({site: data.phi for site, data in example_problem().nodes.items()})
+    files = source / "compose.yaml", source / "examples" / "mqtt_events" / "compose.yaml"
+    bridges = [f"bridge-{site}" for site in "0123"]
+    agents = [*bridges, *(f"node-{site}" for site in sensors.phi), "coordinator"]
+    stateful = {"environment": {"CBDSBL_STATE": "/result"}, "volumes": ["/result"]}
+    with Project(images, *files) as project, sensors:
+        broker = {"ports": [f"127.0.0.1:{sensors.port}:1883"]}
+        project.override({"broker": broker} | dict.fromkeys(bridges, stateful))
+        project.environment["CBDSBL_IMAGE"] = released(images, commit)
+        project.compose("up", "--detach", "broker", *agents)
+        sensors.wait_until_whole("on the release")
+        assert "0.1.0" in project.compose("exec", "-T", "node-0", "cbdsbl", "--version")
+
+        project.environment["CBDSBL_IMAGE"] = images.named("today")
+        project.compose("stop", "coordinator")  # so that an agent's only plan is in its state
+        for name in agents:
+            project.compose("up", "--detach", "--no-deps", name)
+            assert project.containers()[name]["Config"]["Image"] == images.named("today")
+            if name != "coordinator":
+                wait_for(lambda name=name: "saved plan" in project.log(name), f"{name}'s state")
+            sensors.wait_until_whole(f"after the upgrade of {name}")
         assert_all_answered(sensors)

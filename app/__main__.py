@@ -3,6 +3,7 @@
 import gc
 import importlib
 import io
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ def main() -> None:
 
 def _run() -> None:
     """The slow imports are made here, so that Ctrl-C during them is caught too."""
+    if sys.argv[1:2] == ["site"]:  # before NumPy loads: BLAS would spin on the bridge's core
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from cbdsbl.cli.shared.output import start_logging
     from cbdsbl.errors import DiskFullError, InputError, SetupError, UnreachableError, log
 

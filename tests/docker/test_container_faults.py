@@ -14,6 +14,13 @@ from testbed.images import released, run
 QUICK_CHECKS = {"healthcheck": {"interval": "2s", "retries": 1}}
 
 
+def is_right(estimate):
+    """Just after a restart, a node that solves alone can add indices. It must then say `poor`."""
+    if (estimate["status"], estimate["fit"]) == ("alone", "poor"):
+        return set(estimate["support"]) >= set(SUPPORT)
+    return estimate["support"] == SUPPORT
+
+
 def assert_all_answered(sensors):
     sensors.stop()
 
@@ -26,7 +33,7 @@ def assert_all_answered(sensors):
     except TimeoutError:
         pytest.fail(f"Of {sensors.sent} frames, these have no answer: {missing()}")
     for site, found in sensors.answers.items():
-        wrong = {frame: each for frame, each in found.items() if each.get("support") != SUPPORT}
+        wrong = {frame: each for frame, each in found.items() if not is_right(each)}
         assert not wrong, site
 
 

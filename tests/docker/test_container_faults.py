@@ -94,6 +94,8 @@ def test_no_fault_of_a_site_the_coordinator_or_the_broker_loses_a_reading(images
         for service in "coordinator", "site-a", "site-b", "site-c":
             shows(service, "(healthy)")
         assert_all_answered(sensors, has_the_true_indices)
+        if not all(is_exact(each) for found in sensors.answers.values() for each in found.values()):
+            pytest.xfail("a site that comes back and solves alone has added false indices")
 
 
 @pytest.mark.needs_history

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks.figures import Figure, Results, Row, db
+from testbed.fit import Honesty, honesty
 from testbed.solving import in_parallel
 from testbed.track_scenes import HARD_SIZES, Answers, answers_to, hard_stream, level_stream
 
@@ -26,11 +27,9 @@ def _joined(runs: list[Answers]) -> Answers:
     return Answers._make(map(np.concatenate, zip(*runs, strict=True)))
 
 
-def _honesty(answers: Answers) -> tuple[float, float, float]:
+def _honesty(answers: Answers) -> Honesty:
     error, claimed, good, _ = answers
-    shares = error[good] > -3, (error > claimed + 6)[good], ~good[error < -10]
-    wrong, boastful, timid = (100 * float(share.mean()) for share in shares)
-    return wrong, boastful, timid
+    return honesty(error, claimed, ~good)
 
 
 def _row(name: str, track: Answers, lockstep: Answers) -> Row:

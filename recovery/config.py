@@ -17,6 +17,7 @@ LEVELS = 3
 NOISE = -3  # log of the noise variance
 SPREAD = -2  # how far sensors' own values of NOISE lie from that average
 CLUTTER = -1  # log τ: noise plus leakage from other indices, as one index sees it
+NO_PRUNING = -60.0  # a CLUTTER under which no bridge prunes
 
 
 def values(state: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask, total
-from cbdsbl.recovery.config import CLUTTER, LEVELS, SPREAD, SolverConfig, values
+from cbdsbl.recovery.config import CLUTTER, LEVELS, NO_PRUNING, SPREAD, SolverConfig, values
 from cbdsbl.recovery.estimate import Recovered, estimate
 from cbdsbl.recovery.judge import is_white, unevenness
 from cbdsbl.recovery.levels import LevelFitter, Levels
@@ -21,9 +21,8 @@ from cbdsbl.recovery.noise import chance_limit
 from cbdsbl.recovery.own_fit import OwnFit
 from cbdsbl.recovery.sensor import Sensor
 
-# No shared γ has a negative spread, and no bridge prunes under such a clutter.
 _MARKS = np.zeros(LEVELS)
-_MARKS[SPREAD], _MARKS[CLUTTER] = -32.0, -60.0
+_MARKS[SPREAD], _MARKS[CLUTTER] = -32.0, NO_PRUNING  # no shared γ has a negative spread
 _LINEAR = 16.0  # evidence up to which an offer grows in proportion, and then as its logarithm
 ANY_POWER = 1e100  # the others' evidence does not depend on this sensor's level
 _STEP = 1 / 512  # of an offer on the wire

@@ -13,6 +13,7 @@ from cbdsbl.formats.results.fit import GOOD
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.metrics import decibels
 from cbdsbl.simulation.simulator import Simulation
+from testbed.fit import Honesty, honesty
 
 SENSORS, TONES, SAMPLES, NOISE = 4, 5, 256, 0.02
 
@@ -130,13 +131,9 @@ class Played(NamedTuple):
     def behind_db(self) -> float:
         return error_db(self.signal, self.truth) - error_db(self.lines, self.truth)
 
-    def honesty(self) -> tuple[float, float, float]:
-        """In percent: of `good` windows, those above −3 dB, and those 6 dB worse than they claim;
-        and of windows under −10 dB, those that are `poor`.
-        """
+    def honesty(self) -> Honesty:
         true = 10 * np.log10(np.mean((self.signal - self.truth) ** 2, -1) / self.truth.var(-1))
-        wrong, hopeful = (true > -3)[self.good], (true > self.claim_db + 6)[self.good]
-        return 100 * wrong.mean(), 100 * hopeful.mean(), 100 * (~self.good)[true < -10].mean()
+        return honesty(true, self.claim_db, ~self.good)
 
 
 def play(samples: Array, times: Sequence[Array], n: int, settings: Settings) -> Played:

@@ -49,7 +49,7 @@ class Cluster:
     def run(self, graph: nx.Graph, settings: Settings) -> int:
         """Returns the bytes that passed between sites."""
         # Unlike a live array, a file loses nothing if it is waited for.
-        settings = replace(settings, frame_timeout=settings.round_timeout)
+        settings = replace(settings, frame_timeout=settings.timeouts().round)
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cbdsbl-")))
             write_geometry(folder / "mics.csv", self._geometry)

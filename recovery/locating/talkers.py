@@ -18,7 +18,7 @@ import numpy as np
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.config import CLUTTER, LEVELS, NOISE, values
+from cbdsbl.recovery.config import CLUTTER, LEVELS, NO_PRUNING, NOISE, values
 from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.judge import Verdict, judge
 from cbdsbl.recovery.locating.listener import Listener
@@ -26,7 +26,6 @@ from cbdsbl.recovery.locating.listener import Listener
 MOST_TALKERS = 16
 _REACH = 2  # grid steps within which a talker is placed again
 _WIRE_SCALE = 32.0  # of an evidence from 0 to 1
-_NO_PRUNING = -60.0
 _PRUNE_BELOW = 0.9  # of the threshold, which leaves room for a talker to move
 _STAGE = struct.Struct(">H")  # heads a ballot, so that the latest is the greatest
 
@@ -68,7 +67,7 @@ class Talkers:
         if found and self._first_map is not None:
             proposal[NOISE] = max(self._chance(nodes), constants.ECHO_SHARE * self._first_map.max())
         proposal = _WIRE_SCALE * np.sqrt(proposal)
-        proposal[CLUTTER] = _NO_PRUNING
+        proposal[CLUTTER] = NO_PRUNING
         # Each talker that joins leaves a point less to add, so one that has fallen short stays so.
         if self._prune_margin is not None and self._wanted is None:
             proposal[CLUTTER] = _PRUNE_BELOW * proposal[NOISE] + self._prune_margin

@@ -4,6 +4,7 @@ import csv
 import re
 import tracemalloc
 from dataclasses import replace
+from unittest.mock import Mock
 from xml.etree import ElementTree
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.signal import resample_poly
 
 import cbdsbl
 from cbdsbl.formats.problem.geometry import write_geometry
+from cbdsbl.locating import processes
 from cbdsbl.locating.page import render
 from cbdsbl.locating.places import places_of
 from cbdsbl.locating.tally import Tally
@@ -127,7 +129,8 @@ def test_silence_gives_no_source_and_no_fault(tmp_path):
     assert (tmp_path / "sources.csv").read_text() == "time,bearing,evidence\n"
 
 
-def test_real_processes_give_the_simulators_answer(rng, tmp_path):
+def test_real_processes_give_the_simulators_answer(rng, tmp_path, monkeypatch):
+    monkeypatch.setattr(processes, "run_agents", launch := Mock(wraps=processes.run_agents))
     sounds = record(rng, [(3.0, 3.5)], 2.5, PAIR)
     sounds["a"], sounds["b"][:, 2] = sounds["a"][:RATE], 0
     on_disk(tmp_path, sounds, PAIR)
@@ -138,6 +141,7 @@ def test_real_processes_give_the_simulators_answer(rng, tmp_path):
     assert real.bearing == pytest.approx(simulated.bearing, abs=1e-3) and len(real.bearing) >= 3
     assert real.map == pytest.approx(simulated.map, abs=1e-3)
     assert "Channel 3 of array b is left out in 3 windows." in real.notes
+    assert launch.call_args.args[1].timeouts().frame == 60  # a slow file is waited for
 
 
 def test_a_longer_file_needs_no_more_memory(rng, tmp_path):

@@ -182,7 +182,7 @@ class Track(Mode):
                 self.connections.tell_changes(tracker.changes)
             tracker.changes = {}
         unexplained = held.stale and not held.refine
-        if not unexplained and not held.found.poor:
+        if not (unexplained or held.found.poor or self._lacks_nodes):
             self._backoff = max(self._backoff - 1, 0)
         status, nodes = "complete", self._nodes
         events = () if self.connections.all_working else ("bridge_lost",)
@@ -237,10 +237,11 @@ class Track(Mode):
         self._refine_from = now if self._by_number else 2 * now - frame.began
         self._round_ended, self._turn = now, 2 * (now - frame.began) / max(solved.exchanges, 1)
         shared = solved.nodes >= self._fewest
-        self._nodes, self._lacks_nodes = solved.nodes, not shared
+        left_out = self._lacks_nodes and solved.status == "late"  # so the others do not count it
+        self._nodes, self._lacks_nodes = solved.nodes, left_out or not shared
         if shared:
             self._agreed_at = now
-        if shared and self._tracker.helped:
+        if not self._lacks_nodes and self._tracker.helped:
             self._backoff //= 2
         elif not self._is_invited(now):
             self._quiet_frames = self._backoff

@@ -103,6 +103,21 @@ def test_a_frozen_node_holds_nobody_past_half_the_frame_timeout():
     assert (after_the_jump.status, after_the_jump.nodes) == ("degraded", 4)
 
 
+def test_a_node_that_missed_the_first_round_asks_for_another():
+    run = Tapped(scene("steady", 200), frame_timeout=2)
+    run.network.job_seconds["node", "4"] = 3.0
+    run.network.later(2, run.network.job_seconds.clear)
+    last = [answers[-1].estimate for answers in run.play().answers.values()]
+    assert {(each.status, each.nodes) for each in last} == {("complete", 5)}
+
+
+def test_a_node_that_misses_every_round_asks_ever_less_often():
+    run = Tapped(scene("steady", 600), frame_timeout=0.05)
+    run.network.job_seconds["node", "4"] = 0.03
+    rounds = {m.frame for _, _, m in run.play().messages if type(m).__name__ == "Offer"}
+    assert len(rounds) <= 12
+
+
 def worst_error_when_good(seed, pause):
     """On the scene of tests/e2e/test_operations.py, where one node pauses and then catches up."""
     problem = scene("jumps", 60, nodes=4, n=40, m=16, k=5, jump_every=10, seed=seed)

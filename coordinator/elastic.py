@@ -102,7 +102,8 @@ class ElasticMembership(Membership):
         nodes = replace(settings, bridge_only=kept, bridges=None).plan(graph).nodes
         if keys is not None and (keyless := [site for site in graph if site not in keys]):
             raise InputError(
-                f"The key bundle has no key for {listed(keyless)}. Run `cbdsbl keys --update`."
+                f"The key bundle has no key for {listed(keyless)}. Run `cbdsbl init` again, or "
+                "`cbdsbl keys --update`, and copy the new coordinator.key here."
             )
         before = hub.peer_keys or {}
         rekeyed = {site for site in before if keys is not None and keys.get(site) != before[site]}

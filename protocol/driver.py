@@ -134,8 +134,8 @@ class Driver:
         if refused and self.machine.phase is Phase.JOINING:
             raise SetupError(
                 f"The coordinator at {self._dialled[COORDINATOR]} turned {self.machine.name} away: "
-                f"its keys are missing or do not match. {SAME_KEYS}. After `cbdsbl keys --update`, "
-                "send the coordinator SIGHUP first."
+                f"its keys are missing or do not match. {SAME_KEYS}. For a new site or key, first "
+                "give the coordinator its new coordinator.key, and send it SIGHUP."
             )
         if refused and not self._refused:
             self.machine.turned_away(_KEY_REFUSED, now)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from cbdsbl.protocol.addresses import Address
 
 HANDSHAKE_LIMIT = 20.0  # seconds. With keys, a handshake takes three round trips
-SAME_KEYS = "Give both sides their bundles from one `cbdsbl keys` run, with --keys"
+SAME_KEYS = "Give both sides their --keys from one folder of `cbdsbl init` or `cbdsbl keys`"
 _TIMED_OUT_AFTER = 4.9  # the first release hangs up at 5 s, which looks like a refusal
 
 

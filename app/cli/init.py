@@ -2,7 +2,7 @@
 
 import inspect
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -12,7 +12,7 @@ from typer import Argument, Context
 
 from cbdsbl.agents.feeds.mqtt.url import parse_url
 from cbdsbl.cli.node import node_options
-from cbdsbl.cli.shared.config import options_of, source_of, use_config
+from cbdsbl.cli.shared.config import STREAM_ENDS, options_of, source_of, use_config
 from cbdsbl.cli.shared.listening import Listening, listening_options
 from cbdsbl.cli.shared.locating import locating_options
 from cbdsbl.cli.shared.options import Radius, grouped, option, split_names
@@ -25,6 +25,7 @@ from cbdsbl.deploy.network_folder import Changes, NetworkFolder
 from cbdsbl.errors import InputError, counted, listed, log
 from cbdsbl.formats.ids import check_id, in_order
 from cbdsbl.formats.topology.files import read_topology
+from cbdsbl.protocol.addresses import Address
 
 T = TypeVar("T")
 
@@ -47,7 +48,7 @@ def _passed_on(build: Callable[..., object], *without: str) -> Callable[..., lis
 
 def _recall(ctx: Context, value: Path) -> Path:
     if Path(value, INIT_FILE).exists():
-        use_config(ctx, Path(value, INIT_FILE))
+        use_config(ctx, Path(value, INIT_FILE), STREAM_ENDS)  # those start from a site's folder
     return value
 
 
@@ -101,7 +102,7 @@ def init(
     helps = {key: each.help for key, each in declared.items()}
     new, old = Blueprint(given, [*hub_keys, "mode", "quorum"], site_keys, helps), None
     if source_of(ctx, "host") == "COMMANDLINE":
-        _check_hosts(given["host"], graph)
+        _check_named(hosts_in(given["host"]), "--host", graph)
     if (folder / INIT_FILE).exists():
         old = replace(new, options={"coordinator": coordinator} | read_config(folder / INIT_FILE))
         if hosts := [*old.options.get("host", []), *given.get("host", [])]:
@@ -114,6 +115,7 @@ def init(
     _check_run(new, graph)
     _check_sites(new, graph)
     rotated = [check_id(site) for site in split_names(rotate, "--rotate") or []]
+    _check_named(rotated, "--rotate", graph)
     try:
         changes = network.write(graph, new, old, rotated)
     except OSError as error:
@@ -121,7 +123,10 @@ def init(
             f"Cannot write {error.filename or folder}: {error.strerror}. Mend that, and run this "
             "again."
         ) from None
-    lines = _first_steps(network, graph, new) if old is None else _next_steps(network, changes)
+    if old is None:
+        lines = _first_steps(network, graph, new)
+    else:
+        lines = _next_steps(network, changes, maybe_edited=topology is None)
     print(*lines, *changes.notes, sep="\n")
 
 
@@ -136,10 +141,10 @@ def _built(group: Callable[..., T], options: Options) -> T:
     return group(**{key: options.get(key, each.default) for key, each in declared.items()})
 
 
-def _check_hosts(entries: list[str], graph: nx.Graph) -> None:
-    if unknown := [site for site in hosts_in(entries) if site not in graph]:
+def _check_named(sites: Iterable[str], where: str, graph: nx.Graph) -> None:
+    if unknown := [site for site in sites if site not in graph]:
         raise InputError(
-            f"The topology has no site {listed(unknown)}. Give --host one of {listed([*graph])}."
+            f"The topology has no site {listed(unknown)}. Give {where} one of {listed([*graph])}."
         )
 
 
@@ -158,9 +163,9 @@ def _check_sites(new: Blueprint, graph: nx.Graph) -> None:
     """Now, and not once the folders are on their machines."""
     options: dict[str, Any] = dict(new.options)
     nodes = [site for site in in_order(graph) if new.has_node(site)]
-    for end in ("input", "output"):
+    for end in STREAM_ENDS:
         if "://" in options.get(end, ""):
-            parse_url(options[end].replace("{site}", "site"), f"--{end}")
+            _check_topic(new, end, nodes)
     if "geometry" in options:
         options["geometry"] = Path(options["geometry"])
     if locating := _built(locating_options, options):
@@ -193,21 +198,33 @@ def _check_sites(new: Blueprint, graph: nx.Graph) -> None:
         make_decoder(encoder.m if encoder else new.frame)
 
 
+def _check_topic(new: Blueprint, end: str, nodes: list[str]) -> None:
+    url = new.options[end]
+    broker, _ = parse_url(url.replace("{site}", "site"), f"--{end}")
+    own_brokers = Address(broker.host, 0).is_loopback and not new.hub.is_loopback
+    choosers = ("names", "where", "value_field") if end == "input" else ()
+    told_apart = any("{site}" in str(new.options.get(key)) for key in (end, *choosers))
+    if len(nodes) > 1 and not (own_brokers or told_apart):
+        log.warning("Every site has the same --%s topic. Put {site} in it for one each.", end)
+
+
 def _first_steps(network: NetworkFolder, graph: nx.Graph, new: Blueprint) -> Iterator[str]:
     yield f"Wrote a network of {counted(len(graph), 'site')} in {network.root}."
-    yield "Each folder holds a secret key. Copy it to its own machine only, and run there:"
+    yield "Each folder holds a secret key. Copy it to its own machine only, and run the copy:"
     yield f"  cbdsbl coordinator --config {shlex.quote(str(network.hub))}"
     for site in in_order(graph):
         yield f"  cbdsbl site {shlex.quote(str(network.site(site)))}"
-    yield "With --systemd, each prints a unit instead."
+    yield "With --systemd, each prints a unit instead. `cbdsbl status FOLDER` shows who is up."
     if "input" not in new.options:
         yield "The sites read standard input. For a broker, give --input 'mqtt://HOST/TOPIC/{site}'."
 
 
-def _next_steps(network: NetworkFolder, changes: Changes) -> Iterator[str]:
+def _next_steps(network: NetworkFolder, changes: Changes, maybe_edited: bool) -> Iterator[str]:
     hub_files = changes.rewritten.pop(None, [])
     if not (hub_files or changes.rewritten or changes.added or changes.removed):
         yield f"{network.root} fits {network.hub / TOPOLOGY} already. There is nothing to copy."
+        if maybe_edited:  # a new link between known sites changes no other file
+            yield "But if you edited that file, copy it to the coordinator, and send it SIGHUP."
         return
     if hub_files:  # first, or a new site would be turned away
         action = "restart it" if COORDINATOR_FILE in hub_files else "send it SIGHUP"

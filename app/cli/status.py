@@ -4,12 +4,14 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated
 
 from rich.console import Console
 from rich.text import Text
-from typer import Option
+from typer import Argument, Option
 
+from cbdsbl.cli.shared.config import read_member
 from cbdsbl.cli.shared.options import Insecure, Keys, flag, option
 from cbdsbl.cli.shared.overview_text import overview_text
 from cbdsbl.cli.shared.service import serve
@@ -27,13 +29,21 @@ Show = Callable[[Overview | str], None]  # an answer, or why there is none
 
 
 def status(
+    folder: Annotated[
+        Path | None,
+        Argument(
+            metavar="DIR", help="A site's or the coordinator's, for its address and key.",
+            callback=read_member, is_eager=True,
+        ),
+    ] = None,
+    *,
     coordinator: Annotated[str, option("As tcp://HOST:PORT.", "ADDRESS")],
     keys: Keys = None,
     insecure: Insecure = False,
     wait: Annotated[float, option("Seconds to wait for an answer.")] = 5.0,
     as_json: Annotated[bool, Option("--json", envvar="CBDSBL_JSON", help="Print JSON.")] = False,
     watch: Annotated[bool, flag("--watch", "Show it anew every second, until Ctrl-C.")] = False,
-) -> None:
+) -> None:  # fmt: skip
     """Show who is up, who works with whom, and how each node does. Any bundle will do."""
     if not wait > 0:
         raise SetupError(f"--wait {wait:g} leaves no time for an answer. Give some seconds.")

@@ -19,7 +19,10 @@ Options = dict[str, Any]  # by long name, with underscores
 
 def read_config(path: Path) -> Options:
     if not path.exists():
-        raise InputError(f"There is no {path}. Give a folder that `cbdsbl init` wrote for this.")
+        raise InputError(
+            f"There is no {path}. `cbdsbl init NET` writes NET/sites/ID for `cbdsbl site`, and "
+            "NET/coordinator for `cbdsbl coordinator --config`. Give that folder, or a copy of it."
+        )
     with reading(path, "text in UTF-8"):
         check_size(path, path.stat().st_size, _MOST_BYTES)
         text = path.read_text(encoding="utf-8-sig")

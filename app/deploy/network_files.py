@@ -18,7 +18,7 @@ _RULES = """\
 A key is any long option of `cbdsbl {0}`; see its --help. Paths start from this folder.
 Flags and CBDSBL_* variables override this file, and `cbdsbl init` keeps your edits."""
 _HUB_COMMENTS = {
-    "topology": "The sites and their links. After a change, run `cbdsbl init` and send SIGHUP.",
+    "topology": "The sites and their links. `cbdsbl init` changes them, and says what to copy.",
     "keys": "It holds the coordinator's secret key.",
     "bind": "Every site must reach this port.",
     "out": "Gets the plan, and a report when the coordinator stops.",

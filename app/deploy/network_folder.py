@@ -17,7 +17,15 @@ from cbdsbl.deploy.config_file import (
     read_config,
     with_option,
 )
-from cbdsbl.deploy.network_files import DATA, GEOMETRY, HUB_KEY, SITE_KEY, TOPOLOGY, Blueprint
+from cbdsbl.deploy.network_files import (
+    DATA,
+    GEOMETRY,
+    HUB_KEY,
+    SITE_KEY,
+    TOPOLOGY,
+    Blueprint,
+    hosts_in,
+)
 from cbdsbl.errors import InputError, SetupError, listed
 from cbdsbl.formats.ids import in_order, unused_name
 from cbdsbl.formats.storage import make_folder, write_atomically
@@ -67,13 +75,20 @@ class NetworkFolder:
         if not (self.hub / HUB_KEY).exists():
             replace_bundle(self.hub / HUB_KEY, before)
         for site in in_order(graph):
-            if site in bundles or self.site(site).exists():
+            is_here = self.site(site).exists()
+            if site in bundles or is_here:
                 self._write_site(site, ports[site], new, old, bundles.get(site))
                 if geometry is not None and new.has_node(site):
                     self._write_geometry(site, geometry)
                 if site not in before.sites:
                     self.changes.added.append(site)
                     self.changes.rewritten.pop(site, None)
+                elif not is_here:  # its machine may have edits, another port and its own phi
+                    self.changes.rewritten[site] = [SITE_KEY]
+                    self.changes.notes.append(
+                        f"The rest of {self.site(site)} is made anew. Copy it only if {site} has "
+                        "lost its own."
+                    )
             elif old is not None and old.of_site(site, 1) != new.of_site(site, 1):
                 self.changes.notes.append(f"{site} has no folder here. Edit its own {SITE_FILE}.")
         for site in in_order(before.sites.keys() - graph):
@@ -90,11 +105,6 @@ class NetworkFolder:
 
     def _checked_hub(self, graph: nx.Graph, rotate: Collection[str]) -> Bundle:
         path = self.hub / HUB_KEY
-        if unknown := [site for site in rotate if site not in graph]:
-            raise InputError(
-                f"The topology has no site {listed(unknown)}. Give --rotate one of "
-                f"{listed([*graph])}."
-            )
         if not path.exists():
             if any((self.root / "sites").glob(f"*/{SITE_KEY}")):
                 raise InputError(
@@ -128,7 +138,8 @@ class NetworkFolder:
                 bind = str(read_config(path).get("bind"))
                 with suppress(SetupError):
                     ports[site] = parse_address(bind, "bind").port
-        taken = set(ports.values())
+        hosts = hosts_in(new.options.get("host", []))
+        taken = {*ports.values(), *(host.port for host in hosts.values())}
         above = range(new.hub.port + 1, _LAST_PORT + 1)
         free = (port for port in (*above, *range(1024, new.hub.port)) if port not in taken)
         return {site: ports.get(site) or next(free) for site in in_order(graph)}

@@ -12,6 +12,7 @@ from cbdsbl.deploy.config_file import read_config, with_option
 from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import read_node_data
 from cbdsbl.protocol.keys import read_bundle
+from cbdsbl.protocol.messages import Overview
 from support.commands import command
 
 MICS = "array,x,y,z\n" + "".join(
@@ -112,6 +113,61 @@ def test_a_new_option_reaches_the_files_except_where_they_were_edited(init, net)
     assert "Kept your output in net/sites/a/site.toml" in said and "restart it" in said
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--input=in.fifo --output=~/{site}.jsonl --no-precondition --tol=1e-5 --bridges=a,b",
+        "--raw --window=60 --payload=json --where=id={site} --names=t --time-unit=ms --output=o",
+        "--geometry=mics.csv --area=0,6,0,5 --input=sound.fifo --bridge-only=c --host=a=a.example",
+    ],
+)
+def test_a_second_run_changes_nothing(init, net, options):
+    init("a b\nb c\n", *options.split())
+    before = contents(net)
+    assert "if you edited that file" in command("init", "net")
+    assert contents(net) == before
+
+
+@pytest.mark.parametrize(
+    ("options", "warned"),
+    [
+        ("--input=mqtt://broker.example/in/{id}", True),
+        ("--output=mqtt://broker.example/out", True),
+        ("--input=mqtt://broker.example/in/{site}", False),
+        ("--input=mqtt://localhost/in", False),
+        ("--input=mqtt://broker.example/in --payload=json --window=1 --names={site}", False),
+    ],
+)
+def test_a_topic_that_all_sites_would_share_is_named(init, caplog, options, warned):
+    init("a b\n", *options.split())
+    assert ("Put {site} in it" in caplog.text) == warned
+
+
+@pytest.mark.parametrize(
+    ("folder", "address", "site"),
+    [("sites/a", "tcp://hub.example:7000", "a"), ("coordinator", "tcp://localhost:7000", None)],
+)
+def test_status_takes_the_address_and_key_from_a_folder(
+    init, net, monkeypatch, folder, address, site
+):
+    asked = []
+
+    async def ask(address, security, wait):
+        asked.append((address, security.bundle.site))
+        return Overview(started=False, agents=[])
+
+    monkeypatch.setattr("cbdsbl.cli.status.ask", ask)
+    init("a b\n")
+    command("status", net / folder, "--json")
+    command("status", "--coordinator=tcp://127.0.0.1:1", net / folder, "--json")
+    assert asked == [(address, site), ("tcp://127.0.0.1:1", site)]
+
+
+def test_a_port_that_was_given_to_one_site_goes_to_no_other(init, net):
+    init("a b\n", "--host=b=hub.example:7001")
+    assert [config(net, site)["bind"] for site in "ab"] == ["tcp://*:7002", "tcp://*:7001"]
+
+
 def test_a_removed_site_is_forgotten_as_a_bridge(init, net):
     init("a b\nb c\nc a\n", "--bridges=b", "--bridge-only=b")
     assert set(contents(net / "sites/b")) == {"site.toml", "site.key"}
@@ -124,7 +180,7 @@ def test_a_folder_that_was_moved_to_its_machine_keeps_its_key_until_that_is_rota
     before = contents(net / "sites/a")
     shutil.rmtree(net / "sites/a")
     assert "nothing to copy" in init("a b\n") and not (net / "sites/a").exists()
-    init("a b\n", "--rotate=a")
+    assert "Copy site.key from" in init("a b\n", "--rotate=a")  # not over its own phi and edits
     after = contents(net / "sites/a")
     assert [name for name in before if before[name] != after[name]] == ["site.key"]
 
@@ -149,6 +205,7 @@ def test_raw_readings_and_locating_need_no_data_file(init, net):
         ("--raw", "needs --window"),
         ("--raw --window=1 --m=3", "Leave out --m"),
         ("--host=z=z.example", "no site z"),
+        ("--rotate=z", "no site z"),
         ("--host=a", "SITE=HOST"),
         ("--quorum=5", "--quorum"),
         ("--bridges=z", "z"),

@@ -1,17 +1,19 @@
 """A TOML file as the defaults of a command's options, and `--systemd`."""
 
 import inspect
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, NoReturn, get_args
 
 from typer import Argument, BadParameter, Context, Exit
 
 from cbdsbl.cli.shared.options import flag, option
-from cbdsbl.deploy.config_file import COORDINATOR_FILE, SITE_FILE, read_config
+from cbdsbl.deploy.config_file import COORDINATOR_FILE, SITE_FILE, Options, read_config
 from cbdsbl.errors import InputError, log
+from cbdsbl.protocol.addresses import parse_address
 
 _NOT_IN_A_FILE = ("config", "systemd")
-_STREAM_ENDS = ("input", "output")  # a path, unless it is - or a URL
+STREAM_ENDS = ("input", "output")  # a path, unless it is - or a URL
 
 Systemd = Annotated[bool, flag("--systemd", "Print a systemd unit for this command, and stop.")]
 
@@ -29,15 +31,24 @@ def source_of(ctx: Context, name: str) -> str:
     return "DEFAULT" if source is None else source.name
 
 
-def use_config(ctx: Context, path: Path) -> None:
-    """Call it from an eager parameter. Flags and variables then override the file."""
+def use_config(ctx: Context, path: Path, as_written: Collection[str] = ()) -> None:
+    """Call it from an eager parameter. Flags and variables then override the file.
+
+    Paths start from the file's folder, except those of the keys in `as_written`.
+    """
+    _use_options(ctx, path, read_config(path), as_written)
+
+
+def _use_options(
+    ctx: Context, path: Path, given: Options, as_written: Collection[str] = ()
+) -> None:
     options, defaults = options_of(ctx), {}
-    for key, written in read_config(path).items():
+    for key, written in given.items():
         if key not in options:
             _refuse_key(ctx, path, key)
         declared = options[key]
         value = _as_typed(declared, written, f"{key} in {path}")
-        if _is_path(ctx, declared.name, value):
+        if key not in as_written and _is_path(ctx, declared.name, value):
             value = str(path.parent / Path(value).expanduser())
         try:
             declared.process_value(ctx, value)
@@ -71,7 +82,7 @@ def _as_typed(declared: Any, value: object, where: str) -> Any:
 
 
 def _is_path(ctx: Context, name: str, value: object) -> bool:
-    if name in _STREAM_ENDS:
+    if name in STREAM_ENDS:
         return value != "-" and "://" not in str(value)
     assert ctx.command.callback is not None
     kind = get_args(inspect.signature(ctx.command.callback).parameters[name].annotation)[0]
@@ -91,6 +102,19 @@ def _read_coordinator(ctx: Context, value: Path | None) -> Path | None:
 def _read_site(ctx: Context, value: Path) -> Path:
     use_config(ctx, path := _file_in(value, SITE_FILE))
     ctx.default_map = {"out": str(path.parent / "result"), **(ctx.default_map or {})}
+    return value
+
+
+def read_member(ctx: Context, value: Path | None) -> Path | None:
+    """How to reach the coordinator, from a site's folder or from its own."""
+    if value is not None:
+        is_hub = Path(value).name == COORDINATOR_FILE or Path(value, COORDINATOR_FILE).exists()
+        written = read_config(path := _file_in(value, COORDINATOR_FILE if is_hub else SITE_FILE))
+        own = {key: written[key] for key in written.keys() & {"coordinator", "keys", "insecure"}}
+        if is_hub and "bind" in written:
+            bind = parse_address(str(written["bind"]), f"In {path}, bind")
+            own["coordinator"] = str(bind._replace(host="localhost") if bind.is_wildcard else bind)
+        _use_options(ctx, path, own)
     return value
 
 

@@ -41,7 +41,9 @@ def test_an_estimate_that_is_too_large_is_named_and_passed(broker, relay, caplog
     broker.start("allow_anonymous true", f"{limit} 1000")
     relay.kind, client = kind, broker.client("out")
     deliver(relay.url("out"), [line(k, 2000 * (k in (1, 3))) for k in range(5)])
-    estimates = sorted(client.estimates("out", 4), key=lambda each: each["frame"])
+    # Frames 2 and 4 were in flight behind the refused ones, and may come before their stand-ins.
+    client.publish("out", {"frame": 5})  # behind all that the broker has taken
+    *estimates, _ = sorted(client.estimates("out", 5), key=lambda each: each["frame"])
     assert [(each["status"], each["timestamp"]) for each in estimates] == [
         ("skipped" if k in (1, 3) else "complete", k / 2) for k in range(5)
     ]
@@ -138,8 +140,12 @@ def test_certificates_by_mosquitto_s_recipe_are_trusted(broker, tmp_path, monkey
 def test_a_broker_that_hangs_up_is_not_called_a_wrong_port(broker):
     broker.start("allow_anonymous true", "max_connections 1")
     broker.client("the only one")
-    with pytest.raises(UnreachableError, match=r"closed it without an answer.*max_conn") as error:
-        deliver(broker.url("out"), [], wait=1)
+    for wait in 1, 30:  # a loaded machine may not get as far as the hanging up in a second
+        with pytest.raises(UnreachableError) as error:
+            deliver(broker.url("out"), [], wait=wait)
+        if "(no answer)" not in str(error.value):
+            break
+    error.match(r"closed it without an answer.*max_conn")
     assert "port" not in str(error.value)
 
 

@@ -15,6 +15,7 @@ class Relay:
         self.rate = None  # bytes a second toward the broker; 0 loses them
         # "3.1.1" refuses MQTT 5, "rude" hangs up on it, and "closed" on everyone.
         self.kind = None  # "capped" sends only 20 messages unacknowledged
+        self.closes_after = None  # it is cut, and turns "closed", once a client is sent these bytes
         self.connections = self.refused = self.lost = 0
         self._port, self._links = port, []
         self._server = socket.create_server(("127.0.0.1", 0))
@@ -67,7 +68,11 @@ class Relay:
                 if upward and self.rate:
                     time.sleep(len(data) / self.rate)
                 target.sendall(data)
-        self.cut([source, target])
+                if not upward and self.closes_after and self.closes_after in data:
+                    self.kind, self.closes_after = "closed", None
+                    break
+        if upward or self.rate != 0:  # a dead link does not tell that the broker has hung up
+            self.cut([source, target])
 
 
 class _Cap:

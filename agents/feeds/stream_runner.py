@@ -230,7 +230,12 @@ class StreamRunner:
             if number > LAST_FRAME:
                 self._refuse(f"frame {number}: numbers end at 2^53")
                 continue
-            due = self._order.add(Numbered(number, y, timestamp), time.monotonic(), given is None)
+            frame, now = Numbered(number, y, timestamp), time.monotonic()
+            # Only a sender that repeats what was lost reorders, and windows sort their readings.
+            if given is not None and self._source.owed and not self._decoder.kept:
+                due = self._order.add_unsorted(frame, now)
+            else:
+                due = self._order.add(frame, now, given is None)
             if number == self._order.newest != newest:
                 self._used_up = 0
             await self._accept(due)

@@ -16,6 +16,7 @@ _WILD_LEAP = 1_000_000  # frames; only a further frame makes this one credible
 _FRAMES_TO_GO_BACK = 3
 _PATIENCE, _LEAST_PATIENCE = 3, 2.0  # for the frame after a leap: periods, and seconds
 _REMEMBERED = 16  # frames, and gaps
+OVERTAKEN_WITHIN = 1.0  # seconds; what was overtaken follows by one round trip of the sensor's link
 
 
 class Numbered(NamedTuple):
@@ -27,6 +28,9 @@ class Numbered(NamedTuple):
 class FrameOrder:
     """A frame that leaps ahead waits for the next to bear it out. If numbers that were leapt over
     come after all, the leap was the error, and the stream goes back to them.
+
+    A sensor that reconnects may send a new frame before those that it had kept, as paho does. So
+    a frame that may have overtaken others waits a moment for them.
     """
 
     def __init__(self, refuse: Callable[[str], None]) -> None:
@@ -35,21 +39,58 @@ class FrameOrder:
         self._ahead: Numbered | None = None
         self._ahead_since = 0.0
         self._behind: list[Numbered] = []
+        self._early: dict[int, Numbered] = {}  # by number
+        self._early_since = 0.0
         self._unconfirmed = False  # the last frame leapt, and was let through for want of another
         self._recent: deque[tuple[int, float]] = deque(maxlen=_REMEMBERED)  # with their times
         self._gaps: deque[range] = deque(maxlen=_REMEMBERED)
 
     @property
     def doubted(self) -> list[Numbered]:
-        return self._behind if self._ahead is None else [self._ahead]
+        return [*(self._behind if self._ahead is None else [self._ahead]), *self._early.values()]
 
     @property
     def newest(self) -> int:
         """The number from which an unnumbered frame counts on."""
-        return self.last if self._ahead is None or self._is_wild() else self._ahead.number
+        if self._ahead is None or self._is_wild():
+            return max([self.last, *self._early])
+        return self._ahead.number
+
+    def add_unsorted(self, frame: Numbered, now: float) -> list[Numbered]:
+        """Like `add`, for a frame that may have overtaken others or been overtaken."""
+        if frame.number <= self.last:
+            return self._add_behind(frame, now)
+        if not self._may_wait(frame.number, now):
+            return self.add(frame, now)
+        if not self._early:
+            self._early_since = now
+        if self._early.setdefault(frame.number, frame) is not frame:
+            self._refuse(f"frame {frame.number}: it came twice")
+        due = []
+        while self.last + 1 in self._early:
+            due += self._add(self._early.pop(self.last + 1), now)
+        return due
 
     def add(self, frame: Numbered, now: float, counted: bool = False) -> list[Numbered]:
         """The frames to answer now. A number that the node `counted` itself is never a leap."""
+        return self._release(now) + self._add(frame, now, counted)
+
+    def _may_wait(self, number: int, now: float) -> bool:
+        """Only in a stream that counts by one does a gap show that frames are missing."""
+        if self._ahead is not None or len(self._early) >= _LEAP:
+            return False
+        if not self._recent:
+            return abs(number - next(iter(self._early), number)) <= _LEAP
+        if number == self.last + 1:
+            return bool(self._early)
+        return median_low(self._steps() or [1]) == 1 and not self._leaps(number, now)
+
+    def _release(self, now: float) -> list[Numbered]:
+        """Gives up waiting for overtaken frames. None of these was a leap when it came."""
+        early, self._early = self._early, {}
+        return [each for number in sorted(early) for each in self._add(early[number], now, True)]
+
+    def _add(self, frame: Numbered, now: float, counted: bool = False) -> list[Numbered]:
         if frame.number <= self.last:
             return self._add_behind(frame, now)
         self._refuse_behind()
@@ -66,9 +107,11 @@ class FrameOrder:
         return [*due, self._pass(frame, now)]
 
     def expire(self, now: float) -> list[Numbered]:
-        """A leap that nothing has contradicted. At the end of input, `now` is infinite."""
+        """The frames that have waited long enough. At the end of input, `now` is infinite."""
         if now == math.inf:
             self._refuse_behind()
+        if self._early and now - self._early_since >= OVERTAKEN_WITHIN:
+            return self._release(max([self._early_since, *(then for _, then in self._recent)]))
         if self._ahead is None or (self._is_wild() and now < math.inf):
             return []
         if now - self._ahead_since < max(_PATIENCE * self._period(), _LEAST_PATIENCE):
@@ -84,9 +127,12 @@ class FrameOrder:
         """Beyond what the time since the last frame explains."""
         if (leap := number - self.last) <= _LEAP or not self._recent:
             return False
-        steps = [b - a for (a, _), (b, _) in pairwise(self._recent)]
+        steps = self._steps()
         missed = (now - self._recent[-1][1]) / self._period() if steps else 0.0
         return leap > min(median_low(steps or [1]) * (_LEAP + 2 * missed), _WILD_LEAP)
+
+    def _steps(self) -> list[int]:
+        return [b - a for (a, _), (b, _) in pairwise(self._recent)]
 
     def _period(self) -> float:
         """A burst counts as spread over a second."""

@@ -2,6 +2,7 @@
 
 import json
 import random
+import signal
 import sqlite3
 import sys
 import time
@@ -150,11 +151,27 @@ def test_an_unnumbered_frame_is_answered_once_across_a_reconnection(cluster, bro
     relay.rate = 0
     publish(client, [same] * 5)
     until(lambda: relay.lost == 5, "the estimates")
+    relay.rate = None  # first, or the next connection could lose its subscription
     relay.cut()
-    relay.rate = None
     publish(client, [same | {"timestamp": "last"}])
     until(lambda: any("last" in text for text in client.heard("out")), "the last")
     assert numbers(map(json.loads, client.heard("out"))) == list(range(6))
+
+
+def test_frames_that_a_reconnecting_sensor_reorders_are_answered(cluster, broker, data):
+    start_hubs(cluster)
+    sensor, client = broker.client("in"), broker.client("out")
+    node = start_node(cluster, broker)
+    publish(sensor, (frame(k, data) for k in range(2)))
+    client.estimates("out", 1)
+    broker.stop()
+    node.says("No connection to")
+    node.send_signal(signal.SIGSTOP)  # so that the load does not decide how far apart they come
+    sensor.publish_on_reconnecting("in", [frame(k, data) for k in (2, 3, 4)])
+    broker.start()
+    assert numbers(sensor.estimates("in", 3)) == [0, 1, 4, 2, 3]
+    node.send_signal(signal.SIGCONT)
+    assert numbers(first_answers(client, 4)) == list(range(5))
 
 
 @pytest.mark.parametrize("qos", [0, 1])
@@ -163,6 +180,8 @@ def test_a_full_backlog_drops_only_frames_at_qos_0(cluster, broker, data, qos):
     limits = "stream_runner.BACKLOG = 4" + "; inbox.MOST_BYTES = 20_000" * qos
     node = start_node(cluster, broker, change=limits)
     publish(client, (frame(k, data) for k in range(60)), qos=qos)
+    if qos == 0:
+        node.says("Dropped frame")
     start_hubs(cluster)
     estimates = client.estimates("out", 59)
     assert numbers(estimates) == list(range(60))
@@ -172,10 +191,14 @@ def test_a_full_backlog_drops_only_frames_at_qos_0(cluster, broker, data, qos):
 
 def test_answered_messages_are_acknowledged_and_an_open_window_is_not(cluster, broker, data):
     start_hubs(cluster)
+    broker.stop()
+    broker.start("allow_anonymous true", "log_type all")
     client, output = broker.client(), cluster.folder / "estimates.jsonl"
     node = start_node(cluster, broker, *WINDOWS, "--lateness=60", "--output", output)
     publish(client, ["junk", "", *readings(data, [0, 1])[: M + 30]])
     until(output.read_text, "frame 0")
+    # A node that stops waits only briefly for its file to be synced.
+    until(lambda: broker.process.log.count("PUBACK from cbdsbl") >= M + 2, "the receipts")
     node.terminate()
     node.ends()
     left = broker.session_of_node()
@@ -188,11 +211,11 @@ def test_a_window_stays_open_through_an_outage(cluster, broker, relay, data):
     start_hubs(cluster)
     client, payloads = broker.client("out"), readings(data, [1, 2])
     node = start_node(cluster, relay, *WINDOWS, "--lateness=0.5")
-    for batch, answered in (readings(data, [0]), FIRST), (payloads[:-2], FIRST + 1):
-        publish(client, [batch])
-        client.estimates("out", answered)
-    relay.kind = "closed"
-    relay.cut()
+    publish(client, [readings(data, [0])])
+    client.estimates("out", FIRST)
+    relay.closes_after = json.dumps(payloads[-3]).encode()  # this thread could take over 0.5 s
+    publish(client, [payloads[:-2]])
+    until(lambda: relay.kind == "closed", "the cut")
     publish(client, payloads[-2:])
     until(lambda: relay.refused >= 4, "an outage of a second or so")
     relay.kind = None
@@ -214,7 +237,9 @@ def test_a_limit_that_the_broker_does_not_tell_is_noticed(cluster, broker, relay
     start_hubs(cluster)
     relay.kind, client = "capped", broker.client("out")
     node = start_node(cluster, relay, *WINDOWS, "--lateness=0")
+    node.send_signal(signal.SIGSTOP)  # or a pause between two readings would close their window
     publish(client, readings(data, range(6)))
+    node.send_signal(signal.SIGCONT)
     assert [each["missing"] for each in client.estimates("out", FIRST + 5)][2:] == [0] * 4
     assert node.log.count("Add --state") == 1
 

@@ -13,11 +13,11 @@ from cbdsbl.formats.streams.payloads import Received
 T = 1_700_000_000
 
 
-def ordered(frames):
+def ordered(frames, add=FrameOrder.add):
     """Of (number, time) pairs: the numbers that are let through, and how many are refused."""
     refused = []
     order = FrameOrder(refused.append)
-    due = [x for n, now in frames for x in order.add(Numbered(n, np.ones(1), None), now)]
+    due = [x for n, now in frames for x in add(order, Numbered(n, np.ones(1), None), now)]
     return [each.number for each in due + order.expire(math.inf)], len(refused)
 
 
@@ -43,6 +43,38 @@ def test_a_leap_that_a_pause_explains_does_not_wait():
     order = FrameOrder(pytest.fail)
     for second in 0, 1, 2, 3600:
         assert len(order.add(Numbered(second, np.ones(1), None), second)) == 1
+
+
+@pytest.mark.parametrize(
+    ("numbers", "refused"),
+    [
+        ([8, 9, 11, 10, 12], []),
+        ([8, 9, 12, 13, 8, 9, 10, 12, 11, 14], [8, 9, 12]),
+        ([0, 1, 40, 41, *range(2, 40), 42], []),
+        ([12, 10, 11, 13], []),
+        ([0, 1, 3, 6, 4], []),
+        ([0, 1, *range(3, 200)], []),
+        ([0, 1, 86_000, 2, 3], [86_000]),
+        ([8, 9, 86_000, 10, 11], [86_000]),
+    ],
+)
+def test_overtaken_frames_are_put_back_in_order(numbers, refused):
+    kept = sorted(set(numbers) - {86_000})
+    assert ordered(((n, 0) for n in numbers), FrameOrder.add_unsorted) == (kept, len(refused))
+
+
+def test_only_a_gap_in_a_stream_that_counts_by_one_waits_and_only_for_a_second():
+    order = FrameOrder(pytest.fail)
+
+    def add(number, now):
+        return len(order.add_unsorted(Numbered(number, np.ones(1), None), now))
+
+    assert [add(number, 0) for number in (0, 1, 3, 4)] == [1, 1, 0, 0]
+    assert len(order.doubted) == 2 and order.newest == 4 and not order.expire(0.9)
+    assert [each.number for each in order.expire(1)] == [3, 4] and add(5, 1) == 1
+    for number in range(10, 200, 10):
+        add(number, number), order.expire(number + 1)
+    assert add(200, 200) == 1
 
 
 def windows(kind, ahead, seconds, own=0, live=True):

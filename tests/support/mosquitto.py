@@ -105,6 +105,19 @@ class Client:
         sent.wait_for_publish(DEADLINE)
         assert sent.is_published()
 
+    def publish_on_reconnecting(self, topic, payloads):
+        """The connection must be down. paho keeps all but the last, which it then sends first."""
+        *kept, new = map(json.dumps, payloads)
+        until(lambda: self._paho.socket() is None, "the connection's end")
+        for text in kept:
+            self._paho.publish(topic, text, qos=1)
+
+        def on_connect(*_):
+            self._paho.on_connect = None
+            self._paho.publish(topic, new, qos=1)
+
+        self._paho.on_connect = on_connect
+
     def heard(self, topic):
         return [each.payload.decode() for each in list(self._messages) if each.topic == topic]
 

@@ -53,6 +53,7 @@ class RawWindows(Windows):
         if self._reached is not None:
             # A silent sensor with a clock may yet send what it has kept back.
             passed = Fraction(reached) if self._on_arrival and reached < math.inf else self._reached
+            passed = self._passed(passed)
             self._fill_before(min([(passed - self._lateness) // self._window, *self._open]))
 
     def _go_back(self, start: Fraction) -> None:

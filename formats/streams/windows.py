@@ -11,6 +11,7 @@ import numpy as np
 
 from cbdsbl.errors import InputError, log
 from cbdsbl.formats.streams.clocks import MOST_ON_TRIAL, TRIAL, UntimedError
+from cbdsbl.formats.streams.order import OVERTAKEN_WITHIN
 from cbdsbl.formats.streams.payloads import Frame, Received, Timestamp, arrival_of
 from cbdsbl.formats.streams.readings import Reading, exact
 
@@ -40,6 +41,9 @@ class Windows:
     Time is the readings' own, and runs on by the caller's clock while none come. A frame once given
     out makes all earlier ones late, so readings far ahead are doubted until more bear them out.
     If the time that was jumped over comes after all, it goes back there.
+
+    A live sensor that reconnects may send a new reading before those that it had kept. So the
+    first reading after a silence makes no others late for a moment.
     """
 
     def __init__(self, parse: Parse, m: int, window: float, lateness: float, warn: Warn) -> None:
@@ -63,6 +67,7 @@ class Windows:
         self._last_given = -1
         self._reached: Fraction | None = None  # the readings' time
         self._previous = Fraction(0)  # the time of the last reading that was kept
+        self._paused_at, self._paused_until = Fraction(0), -math.inf  # its time, and the caller's
         self._now = self._heard = 0.0  # by the caller's clock
         self._caller_was_busy = False
         self._fed = 0  # payloads
@@ -99,7 +104,7 @@ class Windows:
         else:
             self._tick(now)
             if self._reached is not None:
-                self._close(self._reached + self._silence())
+                self._close(self._passed(self._reached + self._silence()))
         return self._hand_over()
 
     def _take_payload(self, readings: Iterable[Reading | InputError]) -> None:
@@ -162,7 +167,7 @@ class Windows:
         follows = on_trial and self._last_given < next(iter(self._doubted)) <= number
         if back or follows or when > expected + self._reach:
             self._doubt(reading, _FRAMES_TO_BELIEVE)
-        elif number <= self._last_given or self._deadline(number) <= self._reached:
+        elif number <= self._last_given or self._deadline(number) <= self._passed(self._reached):
             self._drop("late", f"Frame {number} is closed. Check the clock, or raise --lateness.")
         elif self._is_news(reading):
             self._open.setdefault(number, {})[row] = reading
@@ -170,9 +175,19 @@ class Windows:
             self._forget(list(self._doubted))
             # One reading that runs ahead does not move the time; two in a row do.
             borne_out = min(when, max(self._previous, expected) + self._lead)
+            if self._may_have_overtaken(borne_out - self._reached):
+                self._paused_at, self._paused_until = self._reached, self._now + OVERTAKEN_WITHIN
             self._reached = max(self._reached, borne_out)
             self._previous, self._heard = when, self._now
-            self._close(self._reached)
+            self._close(self._passed(self._reached))
+
+    def _may_have_overtaken(self, step: Fraction) -> bool:
+        live = not math.isnan(self._arrival)
+        return live and step > self._lateness and self._now - self._heard >= OVERTAKEN_WITHIN
+
+    def _passed(self, time: Fraction) -> Fraction:
+        """The time by which deadlines are judged."""
+        return min(time, self._paused_at) if self._now < self._paused_until else time
 
     def _is_news(self, reading: Placed) -> bool:
         _, number, row, value, _ = reading

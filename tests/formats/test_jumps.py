@@ -77,6 +77,27 @@ def test_only_a_gap_in_a_stream_that_counts_by_one_waits_and_only_for_a_second()
     assert add(200, 200) == 1
 
 
+@pytest.mark.parametrize("raw", [False, True])
+@pytest.mark.parametrize("new", [1, 3])
+def test_readings_that_are_overtaken_after_an_outage_are_not_late(raw, new):
+    decoder, frames = payload_options(window=1.0, payload="json", raw=raw)(4), []
+
+    def feed(k, now):
+        payload = json.dumps({"timestamp": T + k / 4, "value": k}).encode()
+        return decoder.feed(Received(payload, T + now + 0.01), now)  # not stamped on arrival
+
+    for k in range(12):
+        frames += feed(k, k / 4)
+    for tick in range(30, 130):
+        frames += decoder.expire(tick / 10)
+    for k in [*range(52 - new, 52), *range(12, 52 - new)]:
+        frames += feed(k, 13)
+    for tick in range(130, 160):
+        frames += decoder.expire(tick / 10)
+    assert [frame.number - T for frame in frames] == list(range(13))
+    assert decoder.kept == 52 and not decoder.dropped
+
+
 def windows(kind, ahead, seconds, own=0, live=True):
     """Of a sensor that is an hour ahead in some seconds. The node's clock is `own` off."""
     options = {} if kind == "frame" else {"payload": "json", "raw": kind == "raw"}

@@ -86,6 +86,11 @@ class Agent(Machine):
         self._started = self._reminded = now
         self.register(now)
 
+    @property
+    def milestone(self) -> object:
+        """Changes when the state gains something that a restart should not be without."""
+        return self.plan
+
     def state(self, now: float) -> dict[str, Array]:
         """What `restore` needs after a restart. Empty if there is nothing yet."""
         if self.plan is None or self.phase is Phase.JOINING:

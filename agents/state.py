@@ -25,7 +25,7 @@ from cbdsbl.recovery.arrays import Array
 
 STATE_FORMAT = 1
 _SAVE_EVERY = 1.0  # seconds, while the counts move
-_LOOK_EVERY = 0.1  # for a new plan, which is saved at once
+_LOOK_EVERY = 0.1  # for a new plan or a first γ, which is saved at once
 
 
 class StateFile:
@@ -79,11 +79,11 @@ class SavingDriver(Driver):
             self._file.save(self._agent.state(self.now))
 
     async def _keep_saving(self) -> None:
-        plan, saved_at = None, 0.0
+        milestone, saved_at = None, 0.0
         while True:
             await asyncio.sleep(_LOOK_EVERY)
-            if self._agent.plan is not plan or self.now - saved_at >= _SAVE_EVERY:
-                plan, saved_at = self._agent.plan, self.now
+            if self._agent.milestone != milestone or self.now - saved_at >= _SAVE_EVERY:
+                milestone, saved_at = self._agent.milestone, self.now
                 state = self._agent.state(self.now)
                 self._writing = self._loop.run_in_executor(None, self._file.save, state)
                 await asyncio.shield(self._writing)

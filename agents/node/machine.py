@@ -99,6 +99,10 @@ class NodeMachine(Agent):
     def connections(self) -> Connections:
         return self.mode.connections
 
+    @property
+    def milestone(self) -> object:
+        return self.plan, self._mode is not None and self._mode.has_gamma
+
     def receive(self, peer: Peer, data: bytes, now: float) -> None:
         if peer.site is not None and peer.site != self.site:
             self.stats.received[peer.site] += len(data)

@@ -74,6 +74,11 @@ class Mode(ABC):
     def switch(self, connections: Connections, now: float) -> tuple[int, Array] | None:
         """Go on under another plan. Returns a frame that must be begun again."""
 
+    @property
+    def has_gamma(self) -> bool:
+        """Whether it answers from a γ that `state` holds."""
+        return False
+
     def state(self, now: float) -> dict[str, Array]:
         return {}
 

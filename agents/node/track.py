@@ -15,7 +15,7 @@ from cbdsbl.agents.base import solver_config_of
 from cbdsbl.agents.node.budget import Budget
 from cbdsbl.agents.node.connections import Connections
 from cbdsbl.agents.node.feed import Estimate
-from cbdsbl.agents.node.frame import Frame, estimate_from
+from cbdsbl.agents.node.frame import Frame, Role, estimate_from
 from cbdsbl.agents.node.mode import Host, Mode
 from cbdsbl.agents.node.raw import Window, system_of, window_of
 from cbdsbl.formats.results.fit import POOR
@@ -48,15 +48,15 @@ class Held:
 class _RoughSpectrum:
     """Nodes refine a compressible signal's γ by themselves, so a round need not settle it.
 
-    A sparse signal also shows a tail while the annealing ends, but not from its middle on.
+    A sparse signal also shows a tail once the annealing has begun to fit the noise, and for a while
+    after it. Only a real tail is there from the first checkpoint on.
     """
 
     def __init__(self) -> None:
         self._tail_throughout = True
 
     def __call__(self, learner: Learner, nearly_settled: bool) -> bool:
-        if self._tail_throughout and 2 * learner.iteration >= constants.ANNEALING:
-            self._tail_throughout = has_tail(learner)
+        self._tail_throughout = self._tail_throughout and has_tail(learner)
         return self._tail_throughout and nearly_settled and learner.iteration > constants.ANNEALING
 
 
@@ -71,6 +71,10 @@ class Track(Mode):
         self._period = 0.0  # from the frame before that
         self._surprised = False  # by the latest frame, which so shows what a round is about
         self._last_round = self._waited_out = -1
+        self._in_step = False  # it knows how far the others have counted the rounds
+        self._may_be_over = False  # the open round, for the others
+        self._void = False  # and so it was, so that this node asks again
+        self._memory = node.memory  # from before the open round
         self._invited_at: float | None = None
         self._agreed_at: float | None = None
         self._nodes = 1
@@ -86,7 +90,11 @@ class Track(Mode):
         node, frame = self.node, self.connections.frame
         node.wake_at = None
         if frame is None and (brought := self._next_round(now)) is not None:
+            self._in_step |= 0 <= self._last_round < brought[0] > self.connections.latest_round
             self._last_round, self._invited_at, self._surprised = brought[0], None, False
+            can_repeat = not self._by_number and self.budget.rounds(now) >= 2
+            self._may_be_over = can_repeat and not self._in_step
+            self._memory = node.memory
             self.budget.begin_round()
             self.begin(*brought, now)
             return
@@ -114,11 +122,15 @@ class Track(Mode):
         config = connections.config
         self.connections, self.budget = connections, Budget(config, now)
         self._last_round = self._waited_out = -1
-        self._invited_at, self._quiet_frames = None, 0
+        self._invited_at, self._quiet_frames, self._in_step = None, 0, False
         self._nodes = min(self._nodes, config.nodes)
         self._lacks_nodes = self._nodes < config.nodes
         if self.held is not None:
             self.held.stale = self.held.refine = False
+
+    @property
+    def has_gamma(self) -> bool:
+        return self._agreed_at is not None
 
     def state(self, now: float) -> dict[str, Array]:
         if (age := self._age(now)) is None:
@@ -225,8 +237,16 @@ class Track(Mode):
         fresh = held is not None or self._surprised or as_new
         return (wanted, y) if fresh or now >= self._invited_at + self._patience else None
 
+    def _came_too_late(self, frame: Frame) -> bool:
+        """After a restart, a node and its bridge can hold a round that the others have had."""
+        alone = frame.final is None and max(frame.solver.membership.count, 1) < self._fewest
+        return self._may_be_over and alone and Role.IN_USE in frame.roles.values()
+
     def learn(self, frame: Frame, found: Recovered) -> None:
         """Part of the job that ends a round."""
+        self._void = self._came_too_late(frame)
+        if self._void:
+            return
         current = self.held is not None and self.held.y is frame.y
         self._tracker.agreed(found, self._measured(frame.y), current)
 
@@ -234,13 +254,16 @@ class Track(Mode):
         """The round's own estimate, if it answers the held frame."""
         self.connections.send_heartbeats(now)  # the bridges wait to learn that the round is over
         self.budget.end_round(frame.cut_short)
+        if self._void:
+            self.node.memory = self._memory
+            return None
         self._refine_from = now if self._by_number else 2 * now - frame.began
         self._round_ended, self._turn = now, 2 * (now - frame.began) / max(solved.exchanges, 1)
         shared = solved.nodes >= self._fewest
         left_out = self._lacks_nodes and solved.status == "late"  # so the others do not count it
         self._nodes, self._lacks_nodes = solved.nodes, left_out or not shared
         if shared:
-            self._agreed_at = now
+            self._agreed_at, self._in_step = now, True
         if not self._lacks_nodes and self._tracker.helped:
             self._backoff //= 2
         elif not self._is_invited(now):

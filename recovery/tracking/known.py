@@ -15,6 +15,7 @@ class Known(NamedTuple):
     gamma: Array  # the network's shared vector
     levels: Array  # this sensor's, on any scale; zero where it hears nothing
     noise_var: float  # in the user's units
+    heard: Mask  # by this sensor beyond doubt, so that its silence there means something
     stale: float = -np.inf  # the log odds that the support is wrong
 
     def with_support(self, support: Mask) -> "Known":

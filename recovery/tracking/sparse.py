@@ -93,7 +93,7 @@ class SparseTracker:
         used = known.levels > 0
         shape = known.levels / (known.levels.sum() or 1) + used / max(used.sum(), 1)
         self._levels = shape * signal / 2
-        self._heard = np.zeros(n, bool)  # beyond doubt, so that its silence means something
+        self._heard, self._told = known.heard, np.zeros(n, bool)  # that it is in use, by others
         self._leaving, self._fading, self._stale = np.zeros(n), 0.0, known.stale
         self._joining = np.full(n, -math.log(n))  # a round may have missed an index
         self._hazard = -math.log(n * constants.MEMORY)  # and one may join in every memory
@@ -102,7 +102,7 @@ class SparseTracker:
     def known(self, y: Array | None = None) -> Known:
         """With `y`, on the chance that the sensor's gain has changed to that of this frame."""
         noise_var = self._filter.noise * self._y_unit * self._y_unit
-        known = self._known._replace(levels=self._levels, noise_var=noise_var)
+        known = self._known._replace(levels=self._levels, noise_var=noise_var, heard=self._heard)
         if y is None:
             return known
         if self._sensor.noise_var is None:
@@ -124,6 +124,9 @@ class SparseTracker:
         y, before = self._take_in(y), self._known.support
         for index in [i for i, used in hints.items() if used and not before[i]]:
             self._move(index, self._filter.newcomer, True)
+            # The word may be from a node that was behind, so it takes two to stop doubting it.
+            here = np.arange(len(before)) == index
+            self._heard, self._told = self._heard & ~(here & self._told), self._told | here
         look, changes = self._filter.look(y), Changes()
         if not look.residual:  # a y of zeros says nothing
             return Followed(self._answer(look, 0.0), changes, 0.0, 0.0)
@@ -171,7 +174,8 @@ class SparseTracker:
         self._stale += look.flat
         self._joining = np.where(kept.used, self._hazard, self._joining + look.factor)
         self._leaving = np.maximum(self._leaving + look.factor, 0) * kept.used
-        self._heard = self._heard | (kept.used & (look.factor < -limit))
+        clear = kept.used & (look.factor < -limit)
+        self._heard, self._told = self._heard | clear, self._told & ~clear
         energy = kept.levels * kept.levels * look.fit + kept.variance
         self._levels = self._levels + (energy - self._levels) / constants.MEMORY
         self._trust = min(self._trust + 1, int(constants.MEMORY))
@@ -188,11 +192,13 @@ class SparseTracker:
                 self._move(index, 0, False)
             elif look.factor[index] < -limit:  # it has only faded at the node that told
                 changes[index] = True
+            else:  # the node that told had heard it, so this one's own test may end it
+                self._heard = self._heard | (np.arange(len(support)) == index)
         return True
 
     def _move(self, index: int, level: float, in_use: bool) -> None:
         here = np.arange(len(self._levels)) == index
-        self._levels, self._heard = np.where(here, level, self._levels), self._heard & ~here
+        self._levels = np.where(here, level, self._levels)
         self._known = self._known.with_support(np.where(here, in_use, self._known.support))
         self._build()
 

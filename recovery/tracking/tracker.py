@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from cbdsbl.recovery import constants
-from cbdsbl.recovery.arrays import Array
+from cbdsbl.recovery.arrays import Array, power
 from cbdsbl.recovery.config import NOISE_MODEL, SolverConfig
 from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.judge import judge
 from cbdsbl.recovery.methods import DEFAULT_METHOD, METHODS
 from cbdsbl.recovery.msbl import solve_msbl
+from cbdsbl.recovery.noise import chance_limit
 from cbdsbl.recovery.sensor import Sensor, prepare
 from cbdsbl.recovery.tracking.known import Changes, Followed, Known
 from cbdsbl.recovery.tracking.snapshots import follow_levels
@@ -100,6 +101,7 @@ class Tracker:
         self.helped = not found.poor or (found.prior_noise * sensor.rows).item() < 1 / 2
         self._known, self._heard = _known_from(found, sensor), np.zeros_like(self._heard)
         if before is not None:
+            self._known = self._known._replace(heard=self._known.heard | before.heard)
             common = np.count_nonzero(before.support & found.support)
             self._count(jumped=bool(2 * common < np.count_nonzero(found.support)))
         if current and not found.poor:
@@ -110,16 +112,18 @@ class Tracker:
         if (known := self._latest()) is not None:
             state["support.gamma"], state["support.in_use"] = known.levels, known.support
             state["support.noise_var"] = np.array(known.noise_var)
+            state["support.heard"] = known.heard
         gamma = self._gamma if known is None else known.gamma
         return state if gamma is None else state | {"shared": gamma}
 
     def restore(self, state: Mapping[str, Array]) -> None:
-        """Release 29cf3df stored neither `shared` nor `support.in_use`."""
+        """Release 29cf3df stored no `shared`, `support.in_use` or `support.heard`."""
         self.compressible, self._gamma = state["compressible"].item(), state.get("shared")
         self._spectrum.restore(state)
         if (levels := state.get("support.gamma")) is not None:
             support, gamma = state.get("support.in_use", levels > 0), state.get("shared", levels)
-            self._known = Known(support, gamma, levels, state["support.noise_var"].item())
+            heard = state.get("support.heard", levels > 0)
+            self._known = Known(support, gamma, levels, state["support.noise_var"].item(), heard)
 
     def _latest(self) -> Known | None:
         return self._known or (None if self._sparse is None else self._sparse.known())
@@ -204,4 +208,7 @@ class Tracker:
 def _known_from(found: Recovered, sensor: Sensor) -> Known:
     noise_var = found.prior_noise.item() * sensor.y_unit.item() * sensor.y_unit.item()
     stale = 0.0 if found.poor else -math.inf
-    return Known(found.support, found.gamma, found.prior * found.support, noise_var, stale)
+    # An index may end before the next frame, so the round's own frame must count as hearing it.
+    by_chance = chance_limit(np.array(sensor.snapshots), len(found.support)) * found.std**2
+    heard = found.support & (power(found.x).mean(axis=-1) > by_chance)
+    return Known(found.support, found.gamma, found.prior * found.support, noise_var, heard, stale)

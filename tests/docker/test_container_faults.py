@@ -14,16 +14,7 @@ from testbed.images import released, run
 QUICK_CHECKS = {"healthcheck": {"interval": "2s", "retries": 1}}
 
 
-def is_exact(estimate):
-    return estimate["support"] == SUPPORT
-
-
-def has_the_true_indices(estimate):
-    """A site that was killed can add small false ones, when it comes back and solves alone."""
-    return set(estimate["support"]) >= set(SUPPORT)
-
-
-def assert_all_answered(sensors, is_right=is_exact):
+def assert_all_answered(sensors):
     sensors.stop()
 
     def missing():
@@ -35,7 +26,7 @@ def assert_all_answered(sensors, is_right=is_exact):
     except TimeoutError:
         pytest.fail(f"Of {sensors.sent} frames, these have no answer: {missing()}")
     for site, found in sensors.answers.items():
-        wrong = {frame: each for frame, each in found.items() if not is_right(each)}
+        wrong = {frame: each for frame, each in found.items() if each.get("support") != SUPPORT}
         assert not wrong, site
 
 
@@ -93,9 +84,7 @@ def test_no_fault_of_a_site_the_coordinator_or_the_broker_loses_a_reading(images
             sensors.wait_until_whole(f"after: {kind} {service}")
         for service in "coordinator", "site-a", "site-b", "site-c":
             shows(service, "(healthy)")
-        assert_all_answered(sensors, has_the_true_indices)
-        if not all(is_exact(each) for found in sensors.answers.values() for each in found.values()):
-            pytest.xfail("a site that comes back and solves alone has added false indices")
+        assert_all_answered(sensors)
 
 
 @pytest.mark.needs_history
@@ -106,10 +95,14 @@ def test_a_released_network_is_upgraded_one_container_at_a_time(images, source):
     files = source / "compose.yaml", source / "examples" / "mqtt_events" / "compose.yaml"
     bridges = [f"bridge-{site}" for site in "0123"]
     agents = [*bridges, *(f"node-{site}" for site in sensors.phi), "coordinator"]
-    stateful = {"environment": {"CBDSBL_STATE": "/result"}, "volumes": ["/result"]}
+    # Named, since `down` does not remove an unnamed volume that a new container has inherited.
+    services = {name: {"volumes": [f"{name}-state:/result"]} for name in agents[:-1]}
+    for name in bridges:
+        services[name]["environment"] = {"CBDSBL_STATE": "/result"}
+    volumes = {f"{name}-state": {} for name in services}
     with Project(images, *files) as project, sensors:
         broker = {"ports": [f"127.0.0.1:{sensors.port}:1883"]}
-        project.override({"broker": broker} | dict.fromkeys(bridges, stateful))
+        project.override({"broker": broker} | services, volumes=volumes)
         project.environment["CBDSBL_IMAGE"] = released(images, commit)
         project.compose("up", "--detach", "broker", *agents)
         sensors.wait_until_whole("on the release")

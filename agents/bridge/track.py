@@ -30,6 +30,7 @@ class Track(Mode):
         return None if has_left else "it is slow, or has no frame for this round"
 
     def on_offer(self, number: int, exchange: int, now: float) -> None:
+        self._changes.clear()  # the round's answer may undo them
         members = self.barrier.members.values()
         if self._majority_at is not None:
             self._delays[number] += now - self._majority_at

@@ -105,6 +105,8 @@ class Connections:
 
     def end(self, frame: Frame) -> None:
         self.frame, self.idle_at = None, (frame.number, END_OF_FRAME)
+        for bridge in self.bridges.values():  # the round's answer may undo what was told meanwhile
+            bridge.changes.clear()
 
     def start_over(self, now: float) -> None:
         """The frame numbers go back, which a bridge takes only from a node that was restarted."""

@@ -86,3 +86,14 @@ def test_an_index_that_ends_in_a_backlog_leaves():
             run.network.later(random.uniform(0, 10), partial(run.start_site, site))
         run.pass_time(22)
         assert supports_of(run, first_row=16) == {tuple(SUPPORT)}, seed
+
+
+def test_an_index_that_ends_during_a_slow_round_leaves():
+    """The round brings it back, so its end must be told a second time."""
+    problem = events([[5, *SUPPORT]] * 2 + [SUPPORT] * 38, 0.02, known=True)
+    run = Served(problem, replace(TRACK, frame_timeout=2), 1, absent=["1", "2"])
+    run.network.job_seconds.update({("node", site): 0.2 for site in problem.nodes})
+    for site in "12":
+        run.network.later(3.5, partial(run.start_site, site))
+    run.pass_time(45)
+    assert supports_of(run, first_row=35) == {tuple(SUPPORT)}

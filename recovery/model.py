@@ -6,7 +6,7 @@ from typing import Protocol
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.estimate import Recovered, recover_and_remember
+from cbdsbl.recovery.estimate import Recovered, has_tail, recover_and_remember
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.levels import log_evidence
 from cbdsbl.recovery.memory import Memory
@@ -89,6 +89,9 @@ class SharedLevels:
         learner, tol = self._learner, self._learner.config.tol
         self._settled = change < self._tol and learner.may_stop
         if self._suffices is not None:
+            # A round sets the kind of many frames, and a warm start's lag can pass for a tail.
+            if self._settled and change >= tol and has_tail(learner):
+                self._settled = False
             self._settled |= self._suffices(learner, change < constants.NEARLY_SETTLED * tol)
         self._tol = max(tol, self._tol * constants.WARM_COOLING)
         return self._settled

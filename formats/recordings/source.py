@@ -1,9 +1,10 @@
 """A recording's chosen channels, in memory or read from a long file piece by piece."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cbdsbl.formats.recordings.stored import Read
 from cbdsbl.formats.storage import Array
+from cbdsbl.formats.text.tables import Hints
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Source:
     times: Array | None = None
     utc: bool = False
     samples: Array | None = None  # all of them, if they are in memory
+    description: Hints = field(default_factory=Hints)  # the hints, with the guesses filled in
 
 
 def in_memory(

@@ -32,6 +32,7 @@ class Stored:
     utc: bool = False
     only_channels: bool = True  # the format has no place for a clock or an index
     gapless: bool = False  # it cannot hold NaN or infinity
+    description: Hints = field(default_factory=Hints)  # the hints, with the guesses filled in
 
 
 def pieces(length: int, width: int, multiple: int = 1) -> Iterator[tuple[int, int]]:

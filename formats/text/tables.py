@@ -33,6 +33,7 @@ class Table:
     words: dict[int, Array] = field(default_factory=dict)  # text columns: UTF-8, or datetime64
     times: Array | None = None  # in seconds, if the format keeps them outside its columns
     utc: bool = False  # whether `times` count from 1970
+    description: Hints = field(default_factory=Hints)  # the hints, with the guesses filled in
 
 
 @dataclass

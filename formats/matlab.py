@@ -14,6 +14,7 @@ import numpy as np
 
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats import hdf5
+from cbdsbl.formats.limits import check_phi
 from cbdsbl.formats.storage import Array, check_size, reading
 from cbdsbl.formats.variables import Variables, loaded
 
@@ -29,7 +30,7 @@ _CHUNK = 2**14  # inflates to 16 MiB at most
 
 
 def read_mat(path: Path) -> dict[str, Array]:
-    """The numeric and text variables, shaped as in MATLAB. Cells and objects are never loaded."""
+    """A node's numeric and text variables, as in MATLAB. Cells and objects are never loaded."""
     with ExitStack() as stack, reading(path, "a MATLAB .mat file", *hdf5.FAULTS):
         found = open_mat(path, stack, nested=False)
         if not found.arrays:
@@ -65,6 +66,8 @@ def open_mat(path: Path, stack: ExitStack, nested: bool = True) -> Variables:
         found.unread |= {name: kind for name, _, kind in variables if kind not in wanted}
         shapes = {name: shape for name, shape, kind in variables if kind in wanted}
         check_size(path, sum(8 * abs(math.prod(map(int, shape))) for shape in shapes.values()))
+        for name in () if nested else shapes:
+            check_phi(path, name, shapes[name])
         values = matlab.loadmat(file, variable_names=list(shapes))
         for name in shapes:
             for member, value in _members(name, values[name]):

@@ -7,7 +7,7 @@ import math
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
@@ -20,6 +20,7 @@ from cbdsbl.errors import DamagedError, DiskFullError, InputError, log
 from cbdsbl.formats.limits import MAX_BYTES
 
 Array = NDArray[Any]
+ShapeCheck = Callable[[object, str, tuple[int, ...]], None] | None  # of file, array and shape
 
 _DAMAGE = (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error)
 
@@ -72,12 +73,14 @@ def check_version(path: Path | str, version: object, newest: int) -> None:
         )
 
 
-def read_npy(path: Path) -> Array:
+def read_npy(path: Path, check: ShapeCheck = None) -> Array:
     with reading(path, "a NumPy .npy file"), path.open("rb") as file:
-        return _read_array(file, path, path.stat().st_size)
+        return _read_array(file, path, path.stat().st_size, path.stem, check)
 
 
-def read_npz(source: Path | bytes, name: str | None = None) -> dict[str, Array]:
+def read_npz(
+    source: Path | bytes, name: str | None = None, check: ShapeCheck = None
+) -> dict[str, Array]:
     label = name or str(source)
     opened = io.BytesIO(source) if isinstance(source, bytes) else source
     faults = (RuntimeError, NotImplementedError)  # encrypted, or an unknown compression
@@ -87,7 +90,8 @@ def read_npz(source: Path | bytes, name: str | None = None) -> dict[str, Array]:
         arrays = {}
         for info in members:
             with archive.open(info) as file:
-                arrays[info.filename[:-4]] = _read_array(file, label, info.file_size)
+                key = info.filename[:-4]
+                arrays[key] = _read_array(file, label, info.file_size, key, check)
         return arrays
 
 
@@ -142,7 +146,9 @@ def make_folder(path: Path) -> None:
         raise kind(f"Cannot write to the folder {path}: {reason}. Choose another folder.")
 
 
-def _read_array(file: IO[bytes], name: Path | str, stored: int) -> Array:
+def _read_array(
+    file: IO[bytes], name: Path | str, stored: int, key: str, check: ShapeCheck
+) -> Array:
     layout = np.lib.format
     old = layout.read_magic(file) == (1, 0)
     read_header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
@@ -155,6 +161,8 @@ def _read_array(file: IO[bytes], name: Path | str, stored: int) -> Array:
             f"{name} holds pickled Python objects, which are never loaded. Save plain numeric "
             "arrays, and leave out anything that is None."
         )
+    if check:
+        check(name, key, shape)
     check_size(name, math.prod(shape) * max(dtype.itemsize, 1 if dtype.kind == "b" else 8))
     if math.prod(shape) * dtype.itemsize > stored:
         raise ValueError("it is shorter than its header says")

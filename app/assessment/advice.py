@@ -18,12 +18,13 @@ class Advice(NamedTuple):
 
 
 def advise(rows: Sequence[Row], target: float, channels: int, raw_bytes: int) -> Advice:
-    least = min(row.nmse_db for row in rows)
+    best = min(rows, key=lambda row: row.nmse_db)
+    least = best.nmse_db
     if least > USELESS:
         return Advice(
             None,
-            f"Do not compress this recording with these choices: the least error is {least:z.1f} "
-            f"dB. Keep the samples ({size(raw_bytes)}), or try a larger m or another basis.",
+            f"Do not compress this recording with these choices: the least error is {_db(best)}. "
+            f"Keep the samples ({size(raw_bytes)}), or try a larger m or another basis.",
         )
     enough = min(max(target, least + MARGIN), USELESS)
     leader = min(
@@ -43,7 +44,7 @@ def advise(rows: Sequence[Row], target: float, channels: int, raw_bytes: int) ->
             "itself, and sends nothing."
         )
     if chosen.nmse_db > target:
-        text += f" This misses the target of {target:g} dB; the best of all is {least:.1f} dB."
+        text += f" This misses the target of {target:g} dB; the best of all is {_db(best)}."
     return Advice(chosen, text)
 
 
@@ -71,7 +72,9 @@ def _explain(chosen: Row, peers: Sequence[Row], channels: int, raw_bytes: int) -
     basis = chosen.basis if chosen.method == "track" else lockstep.basis
     track = _best([row for row in peers if row.basis == basis], "track")
     kept = f"{chosen.m} of every {chosen.frame}"
-    result = f"With {kept} values and the {chosen.basis} basis, the error is {_db(chosen)}"
+    result = (
+        f"With {kept} values and the {chosen.basis} basis, the error is {chosen.nmse_db:z.1f} dB"
+    )
     against = f"cbdsbl gives {_db(lockstep)}"
     if channels > 1:
         against = (
@@ -131,4 +134,5 @@ def _priced(row: Row) -> str:
 
 
 def _db(row: Row) -> str:
-    return f"{row.nmse_db:z.1f} dB"
+    """The fitted encoder's figure is marked, since it needs other rows on the sensors."""
+    return f"{row.nmse_db:z.1f} dB" + " (with a fitted encoder)" * (row.method == "fitted")

@@ -12,11 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from cbdsbl.assessment.advice import DEFAULT_TARGET, advise
 from cbdsbl.assessment.choices import Bases, Sizes, make_choices
+from cbdsbl.assessment.examples import in_signal
 from cbdsbl.assessment.methods import Row, methods_for, try_methods, value_bytes
 from cbdsbl.assessment.sampling import take_sample
 from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.recordings.reader import Recording
+from cbdsbl.recovery.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,16 @@ class Assessment:
         advice: The recommendation, in plain words.
         recommended: The row that the advice names, or None if no method is of use.
         notes: What was sampled, and what was left out.
+        signal: The recommended `row`, or else the best, in the signal's own unit. `channels` has
+            each scored channel's name, rms_error, largest_error and rms_swing. `stretches` has a
+            typical frame and the worst: kind, channel, start, true, recovered and real_part.
     """
 
     rows: list[dict[str, Any]] = field(repr=False)
     advice: str
     recommended: dict[str, Any] | None
     notes: list[str]
+    signal: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 def assess(
@@ -94,16 +100,18 @@ def assess_recording(
         raise InputError(f"--seed cannot be {seed!r:.40}. Give a whole number of 0 or more.")
     choices = make_choices(recording.samples, frame, m, basis, raw)
     sample, steps = take_sample(recording, choices), len(choices) * len(methods_for(raw))
-    rows: list[Row] = []
+    rows: dict[Row, Array] = {}
     for choice in choices:
         text = f"Trying frame {choice.frame}, m {choice.m}, {choice.basis}"
         show(text, len(rows), steps)
         # On matrices this small, BLAS threads only wait for each other, and long on a busy machine.
         with threadpool_limits(1):
-            for row in try_methods(sample, choice, seed, raw):
-                rows.append(row)
+            for row, errors in try_methods(sample, choice, seed, raw):
+                rows[row] = errors
                 show(text, len(rows), steps)
     raw_bytes = sample.length * sample.channels * value_bytes(recording.samples)
-    chosen, advice = advise(rows, target, sample.channels, raw_bytes)
+    chosen, advice = advise(list(rows), target, sample.channels, raw_bytes)
     recommended = chosen._asdict() if chosen else None
-    return Assessment([row._asdict() for row in rows], advice, recommended, sample.notes)
+    shown = chosen or min(rows, key=lambda row: row.nmse_db)
+    signal = in_signal(sample, shown, rows[shown])
+    return Assessment([row._asdict() for row in rows], advice, recommended, sample.notes, signal)

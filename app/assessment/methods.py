@@ -19,7 +19,7 @@ from cbdsbl.formats.problem.node_data import NodeData
 from cbdsbl.problems.problem import Problem
 from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.recovery.bases import analyse
+from cbdsbl.recovery.bases import analyse, synthesise
 from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.methods import make_learner
 from cbdsbl.recovery.metrics import decibels, nmse
@@ -68,23 +68,32 @@ def methods_for(raw: bool) -> dict[str, str]:
     return RAW_METHODS if raw else METHODS
 
 
-def try_methods(sample: Sample, choice: Choice, seed: int, raw: bool = False) -> Iterator[Row]:
-    """A row for each of `methods_for`, in that order."""
+def try_methods(
+    sample: Sample, choice: Choice, seed: int, raw: bool = False
+) -> Iterator[tuple[Row, Array]]:
+    """A row for each of `methods_for`, in that order, with the errors of its samples."""
     basis, frame, m = choice
     scored = sample.frames_of(sample.picked, frame)
     compress = partial(compress_recording, scored, frame=frame, m=m, seed=seed, raw=raw)
     node_frames = sample.channels * (sample.length // frame)
-
-    def row(method: str, nmse_db: float, bytes_each: float) -> Row:
-        return Row(method, *choice, round(nmse_db, 2), round(bytes_each * node_frames))
-
     random = _in_runs(sample, choice, seed) if raw else _Scored(compress(basis=basis))
-    nmse_db, lockstep_bytes = _on_network(random)
-    yield row("network", nmse_db, lockstep_bytes)
+    nodes, truth = random.problem.nodes, _truth(random)
+    wired = in_order(nodes)
+    by_column = [wired.index(site) for site in nodes]
+
+    def row(
+        method: str, found: Array, bytes_each: float, x: Array = truth, basis: str = basis
+    ) -> tuple[Row, Array]:
+        own = Row(method, *choice, round(_nmse_db(found, x), 2), round(bytes_each * node_frames))
+        return own, synthesise(found - x, basis)[:, by_column]
+
+    found, lockstep_bytes = _on_network(random)
+    yield row("network", found, lockstep_bytes)
     yield row("track", *track(sample, choice, seed, lockstep_bytes, raw))
     sent = m * value_bytes(scored.samples)
+    alone = row("alone", _solve(random, FusionCentre(), alone=True)[0], 0)
     if raw:
-        yield row("alone", _solve(random, FusionCentre(), alone=True)[0], 0)
+        yield alone
         yield row("interpolate", _interpolated(random, basis), 0)
         yield row("server", _solve(random, FusionCentre())[0], sent + m * _TIME_BYTES)
         return
@@ -94,9 +103,10 @@ def try_methods(sample: Sample, choice: Choice, seed: int, raw: bool = False) ->
     # The baselines need frequencies. The seed gives the same measurements in any basis.
     spectral = "dft" if basis == "dft" else "dct"
     phi, _, x = _arrays(_Scored(compress(basis=spectral)))
-    fixed = [_nmse_db(with_fixed_prior(phi, x, spectral, centred=c), x) for c in (False, True)]
-    yield row("alone", min(_solve(random, FusionCentre(), alone=True)[0], *fixed), 0)
-    yield row("downsample", _nmse_db(lowest_frequencies(x, m, spectral), x), sent)
+    priors = (with_fixed_prior(phi, x, spectral, centred=c) for c in (False, True))
+    fixed = (row("alone", found, 0, x, spectral) for found in priors)
+    yield min(alone, *fixed, key=lambda each: each[0].nmse_db)
+    yield row("downsample", lowest_frequencies(x, m, spectral), sent, x, spectral)
     yield row("server", _solve(random, FusionCentre())[0], sent)
 
 
@@ -114,19 +124,19 @@ def value_bytes(samples: Array) -> int:
     return 8 if np.iscomplexobj(samples) else 4
 
 
-def _on_network(scored: _Scored) -> tuple[float, float]:
-    """The NMSE, and the bytes for one node and frame.
+def _on_network(scored: _Scored) -> tuple[Array, float]:
+    """The estimate of x, and the bytes for one node and frame.
 
     Lockstep is quick but sends no messages, so the agents solve one typical frame to size them.
     """
     problem = scored.problem
-    nmse_db, trials = _solve(scored, Bridges(_SETTINGS.plan(problem.graph)))
+    found, trials = _solve(scored, Bridges(_SETTINGS.plan(problem.graph)))
     typical = trials.iterations.argsort()[len(trials.iterations) // 2]
     number = scored.numbers[typical]
     nodes = {site: _one_frame(data, number) for site, data in problem.nodes.items()}
     report = Simulation(problem.graph, nodes, _SETTINGS).run().report
     iterations = trials.iterations.mean() / trials.iterations[typical]
-    return nmse_db, report["bytes"] * iterations / len(nodes)
+    return found, report["bytes"] * iterations / len(nodes)
 
 
 def _one_frame(data: NodeData, frame: int) -> NodeData:
@@ -134,22 +144,22 @@ def _one_frame(data: NodeData, frame: int) -> NodeData:
     return replace(data, frames=frames, times=times, offset=None)
 
 
-def _solve(scored: _Scored, consensus: Consensus, alone: bool = False) -> tuple[float, Trials]:
+def _solve(scored: _Scored, consensus: Consensus, alone: bool = False) -> tuple[Array, Trials]:
     """All frames in one batch, each from a cold start."""
     phi, y, x = _arrays(scored)
     phi = np.broadcast_to(phi, (*y.shape, phi.shape[-1]))
     profiles = [profile_of(data) for data in scored.problem.nodes.values()]
     if alone:
-        phi, y, x = (array.reshape(-1, 1, *array.shape[2:]) for array in (phi, y, x))
+        phi, y = (array.reshape(-1, 1, *array.shape[2:]) for array in (phi, y))
         profiles = profiles[:1]
     learner = make_learner(phi, y[..., None], None, _SETTINGS.config(profiles))
     trials = solve_trials(learner, consensus)
-    found, x = (each.reshape(-1, x.shape[-1]) for each in (trials.found.x, x))
+    found = trials.found.x.reshape(-1, x.shape[-1])
     for place, (data, y) in enumerate(_frames(scored)):
         at = np.unravel_index(place, trials.found.support.shape[:-1])
         if data.times is not None and (window := window_of(_one(trials.found, at), data, y)):
             found[place] = window.x
-    return _nmse_db(found, x), trials
+    return found.reshape(x.shape), trials
 
 
 def _one(found: Recovered, at: tuple[np.intp, ...]) -> Recovered:
@@ -157,10 +167,10 @@ def _one(found: Recovered, at: tuple[np.intp, ...]) -> Recovered:
     return Recovered._make(field[at] for field in found)
 
 
-def _interpolated(scored: _Scored, basis: str) -> float:
+def _interpolated(scored: _Scored, basis: str) -> Array:
     x = _truth(scored)
     lines = [interpolate(y["time"], y["value"], x.shape[-1]) for _, y in _frames(scored)]
-    return _nmse_db(analyse(np.reshape(lines, x.shape), basis), x)
+    return analyse(np.reshape(lines, x.shape), basis)
 
 
 def _frames(scored: _Scored) -> Iterator[tuple[NodeData, Array]]:

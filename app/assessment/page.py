@@ -3,16 +3,18 @@
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 from jinja2 import Environment, StrictUndefined
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullFormatter
 
 from cbdsbl.assessment.comparison import Assessment
+from cbdsbl.assessment.examples import error_table, error_title, stretch_title
 from cbdsbl.assessment.methods import methods_for
 from cbdsbl.assessment.table import table_of
 from cbdsbl.errors import printable
-from cbdsbl.report.style import AMBER, BLUE, GREY, INK, RED, STYLE, image_uri
+from cbdsbl.report.style import AMBER, BLUE, GREY, INK, RED, STYLE, draw_recovery, image_uri, short
 
 _LOOKS: dict[str, dict[str, Any]] = {
     "network": {"color": BLUE, "marker": "o"},
@@ -31,6 +33,7 @@ def render(found: Assessment, name: str, commands: list[str]) -> str:
         for frame, basis in dict.fromkeys((row["frame"], row["basis"]) for row in found.rows):
             rows = [row for row in found.rows if (row["frame"], row["basis"]) == (frame, basis)]
             plots[frame, basis] = {key: _plot(found, rows, key) for key in ("m", "bytes")}
+        stretches = [_stretch(each) for each in found.signal["stretches"]]
     heads, lines = table_of(found)
     template = Environment(autoescape=True, undefined=StrictUndefined).from_string(
         files("cbdsbl.assessment").joinpath("page.html.j2").read_text(encoding="utf-8")
@@ -41,10 +44,25 @@ def render(found: Assessment, name: str, commands: list[str]) -> str:
         notes=printable(" ".join(found.notes)),
         commands=[printable(command) for command in commands],
         plots=plots,
+        stretches=stretches,
+        error_title=error_title(found.signal),
+        errors=[list(map(printable, line)) for line in error_table(found.signal)],
         heads=heads,
         lines=lines,
         methods=methods_for(raw="interpolate" in heads),
     )
+
+
+def _stretch(stretch: dict[str, Any]) -> str:
+    figure = Figure(figsize=(9, 2.3))
+    axes = figure.subplots()
+    draw_recovery(axes, np.array(stretch["recovered"]), np.array(stretch["true"]), stems=False)
+    axes.set_title(short(stretch_title(stretch), 90))
+    axes.set(xlabel=f"Samples after sample {stretch['start']:,}", ylabel=short(stretch["channel"]))
+    axes.ticklabel_format(useOffset=False)
+    axes.margins(x=0)
+    figure.legend(loc="outside right upper")
+    return image_uri(figure)
 
 
 def _plot(found: Assessment, rows: list[dict[str, Any]], key: str) -> str:

@@ -10,10 +10,10 @@ from cbdsbl.assessment.sampling import SHORT_RUN, Sample
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.deploy.launcher import only_errors
 from cbdsbl.errors import log
+from cbdsbl.formats.ids import in_order
 from cbdsbl.problems.problem import Problem
 from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.arrays import Array, Mask
-from cbdsbl.recovery.metrics import decibels, nmse
 from cbdsbl.simulation.network import HUB, Name
 from cbdsbl.simulation.simulator import Simulation
 
@@ -48,8 +48,8 @@ class Runs(NamedTuple):
 
 def track(
     sample: Sample, choice: Choice, seed: int, lockstep_bytes: float, raw: bool = False
-) -> tuple[float, float]:
-    """The NMSE, and the bytes for one node and frame, which `lockstep_bytes` gives for lockstep.
+) -> tuple[Array, float]:
+    """The scored frames' x, and the bytes for one node and frame, as `lockstep_bytes` counts them.
 
     Long runs show more of the changes, but are affordable only if short runs need few rounds.
     """
@@ -63,17 +63,17 @@ def track(
         played, recording = len(runs.places), sample.frames_of(runs.places, frame)
         # The seed gives the same Φ and topology as in lockstep.
         problem = compress_recording(recording, frame=frame, m=m, basis=basis, seed=seed, raw=raw)
-        errors, traffic = _play(problem)
-        errors = errors.reshape(nodes, played, in_stretch)[:, runs.scored]
+        found, traffic = _play(problem)
+        found = found[runs.scored.repeat(in_stretch)]
         traffic = traffic.reshape(played, in_stretch).sum(axis=1) / nodes
         each = runs.whole_traffic(traffic, frames / in_stretch) / frames
         if traffic[runs.settled].mean() > _QUIET * lockstep_bytes * in_stretch:
             break
-    return decibels(float(np.nanmean(errors))), each
+    return found, each
 
 
 def _play(problem: Problem) -> tuple[Array, Array]:
-    """The NMSE as nodes × frames, and the bytes between sites on the way to each answer."""
+    """x as frames × nodes × n, and the bytes between sites on the way to each answer."""
     traffic = np.zeros(len(next(iter(problem.truth.values()))))
 
     def count(sender: Name, receiver: Name, data: bytes) -> None:
@@ -89,4 +89,4 @@ def _play(problem: Problem) -> tuple[Array, Array]:
         results = simulation.run().results
     finally:
         log.removeFilter(only_errors)
-    return np.array([nmse(results[site].x, x) for site, x in problem.truth.items()]), traffic
+    return np.stack([results[site].x for site in in_order(problem.nodes)], axis=1), traffic

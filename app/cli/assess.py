@@ -9,6 +9,7 @@ from typing import Annotated
 
 from cbdsbl.assessment.advice import DEFAULT_TARGET, LONE
 from cbdsbl.assessment.comparison import Assessment, assess_recording
+from cbdsbl.assessment.examples import as_bars, error_table, error_title
 from cbdsbl.assessment.table import table_of
 from cbdsbl.assessment.tracking import FRAME_RATE
 from cbdsbl.cli.shared.options import argument, flag, option, split_names
@@ -90,7 +91,7 @@ def _next_commands(
         bases = None if raw else "dct,dft,identity"
         return [on_recording("assess", frame=frame, m=frame // 2, basis=bases, target=own_target)]
     frame, m, basis = row["frame"], row["m"], row["basis"]
-    if row["method"] in LONE:  # no network to run; what is left is to tune m
+    if row["method"] in (*LONE, "server"):  # no network to run; what is left is to tune m
         factors = (0.5, 0.75, 1) if row["nmse_db"] <= target else (1, 2, 4)
         nearby = sorted({max(round(m * factor), 1) for factor in factors})
         tried = ",".join(str(each) for each in nearby if each < frame)
@@ -99,6 +100,13 @@ def _next_commands(
     compress = on_recording("compress", frame=frame, m=m, basis=basis, fit=fit, out="problem")
     mode = f" --mode track --frame-rate {FRAME_RATE}" if row["method"] == "track" else ""
     return [compress, f"cbdsbl run problem --out result{mode}"]
+
+
+def _print_table(title: str, cells: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    print(f"\n{title}:")
+    for texts in cells:
+        print(printable("  ".join(map(str.rjust, texts, widths))))
 
 
 def _print(found: Assessment, commands: list[str]) -> None:
@@ -112,10 +120,9 @@ def _print(found: Assessment, commands: list[str]) -> None:
             [*choice, *("*" * cell.recommended + getattr(cell, field) for cell in own)]
             for choice, own in lines
         ]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        print(f"\n{title}:")
-        for texts in cells:
-            print("  ".join(map(str.rjust, texts, widths)))
+        _print_table(title, cells)
+    _print_table(error_title(found.signal), error_table(found.signal))
+    print("", *map(printable, as_bars(found.signal["stretches"][0])), sep="\n")
     print(f"\n{textwrap.fill(found.advice, _WIDTH)}")
     purpose = "Next, to try other choices" if len(commands) == 1 else "Next"
     print(f"{purpose}: {printable(' && '.join(commands))}")

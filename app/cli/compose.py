@@ -56,7 +56,7 @@ def compose(
 
 
 def _of_problem(
-    folder: Path | None, topology: Path | None, radius: float | None, settings: Settings, out: Path
+    folder: Path | None, topology: Path | None, radius: str | None, settings: Settings, out: Path
 ) -> str:
     problem = read_problem(folder, topology, radius) if folder else example_problem()
     settings = fit_settings(problem, settings)

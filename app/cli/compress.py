@@ -5,7 +5,7 @@ from itertools import starmap
 from pathlib import Path
 from typing import Annotated
 
-from cbdsbl.cli.shared.options import argument, flag, option
+from cbdsbl.cli.shared.options import Radius, argument, flag, option
 from cbdsbl.cli.shared.reading import BasisName, Calibration, Reading, with_reading
 from cbdsbl.errors import InputError, listed, printable
 from cbdsbl.formats.ids import ids_from_names
@@ -30,9 +30,7 @@ def compress(
     fit: Calibration = None,
     raw: Annotated[bool, flag("--raw", "Keep m samples of each frame, at random times.")] = False,
     topology: Annotated[Path | None, option("Links between the channels.", shown="random")] = None,
-    radius: Annotated[
-        float | None, option("Link the positions in --topology that are this close.")
-    ] = None,
+    radius: Radius = None,
     seed: Annotated[int, option("Seed of the projections and the topology.")] = 0,
     overwrite: Annotated[bool, flag("--overwrite", "Replace a problem in DIR.")] = False,
     *,

@@ -39,7 +39,7 @@ def example_problem() -> Problem:
 
 
 def compose_text(
-    problem: Problem, settings: Settings, user: str, mounts: Mounts, radius: float | None = None
+    problem: Problem, settings: Settings, user: str, mounts: Mounts, radius: str | None = None
 ) -> str:
     """Paths in `mounts` are as seen from the file. With no "problem", the example is used."""
     plan, labels = settings.plan(problem.graph), host_labels(problem.graph)
@@ -75,7 +75,7 @@ def compose_text(
     return _HEADER + yaml_text({"x-agent": shared, "services": services, "volumes": volumes})
 
 
-def _setup(agents: Iterable[str], user: str, mounts: Mounts, radius: float | None) -> Service:
+def _setup(agents: Iterable[str], user: str, mounts: Mounts, radius: str | None) -> Service:
     command = ["provision", "/volumes", "--result=/result", f"--owner={user}"]
     volumes: list[object] = ["./result:/result", *(f"{name}:/volumes/{name}" for name in agents)]
     for option, given in mounts.items():

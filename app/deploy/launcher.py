@@ -85,7 +85,7 @@ async def run_folder(
     settings: Settings,
     show: Callable[[Overview], None] = lambda _: None,
     topology: Path | None = None,
-    radius: float | None = None,
+    radius: str | None = None,
 ) -> Report:
     """Solve a problem folder into `out`. No process is left, however this ends."""
     log.addFilter(only_errors)  # each node warns about its own file

@@ -27,7 +27,7 @@ class Job:
         search: Search,
         settings: Settings,
         topology: Topology = "complete",
-        radius: float | None = None,
+        radius: str | None = None,
         where: str = "the geometry",
     ) -> None:
         self._sounds, self._search = sounds, search

@@ -31,9 +31,7 @@ class Problem(NamedTuple):
     truth: dict[str, Array]  # shaped like each node's x; may lack nodes
 
 
-def read_problem(
-    folder: Path, topology: Path | None = None, radius: float | None = None
-) -> Problem:
+def read_problem(folder: Path, topology: Path | None = None, radius: str | None = None) -> Problem:
     """Load a problem folder, with another topology file than its own if one is given."""
     graph = read_topology(topology or topology_path(folder), radius)
     nodes = {site: read_node_data(path) for site, path in node_paths(folder).items()}
@@ -52,7 +50,7 @@ def by_site(values: Any, name: str) -> dict[str, Any]:
     return found
 
 
-def graph_of(topology: Topology, sites: Sequence[str], radius: float | None = None) -> nx.Graph:
+def graph_of(topology: Topology, sites: Sequence[str], radius: str | None = None) -> nx.Graph:
     """From a graph, its links, a file, or the name of a shape for these sites."""
     if isinstance(topology, str) and not Path(topology).is_file():
         return make_graph(topology, sites, seed=0)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.ids import check_id, composed, in_order
+from cbdsbl.formats.limits import MAX_SITES, check_count
 from cbdsbl.formats.problem.node_data import NodeData, numeric, write_node_data
 from cbdsbl.formats.storage import Array, npy_bytes, read_npy, write_atomically
 from cbdsbl.formats.topology.files import SUFFIXES, write_topology
@@ -46,6 +47,7 @@ def node_paths(folder: Path) -> dict[str, Path]:
             f"{folder / 'nodes'} has no data files. For each node, add <id>.npz, <id>.mat, or a "
             "folder <id> with phi.csv and y.csv."
         )
+    check_count(f"nodes in {folder}", len(found), MAX_SITES)
     return {site: found[site] for site in in_order(found)}
 
 
@@ -79,13 +81,13 @@ def match_sites(
         )
 
 
-def read_truth(folder: Path, sites: list[str]) -> dict[str, Array]:
-    """The true x of those nodes that have one."""
+def read_truth(folder: Path, sites: list[str] | None = None) -> dict[str, Array]:
+    """The true x of those nodes that have one, by default of all."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the folder that holds truth/<id>.npy.")
     found = {composed(path.stem): path for path in folder.glob("[!.]*.npy")}
-    paths = {site: found[composed(site)] for site in sites if composed(site) in found}
-    return {site: numeric(read_npy(path), "x", str(path)) for site, path in paths.items()}
+    paths = {site: found.get(composed(site)) for site in (found if sites is None else sites)}
+    return {site: numeric(read_npy(path), "x", str(path)) for site, path in paths.items() if path}
 
 
 def write_truth(folder: Path, truth: Mapping[str, Array]) -> None:
@@ -103,13 +105,12 @@ def write_problem(
 
 
 def clear_problem(folder: Path, overwrite: bool) -> None:
-    """Make way for a new problem, but never lose an old one unasked."""
     for path in old_problem(folder, overwrite):
         path.unlink()
 
 
 def old_problem(folder: Path, overwrite: bool) -> list[Path]:
-    """The files that a new problem would replace."""
+    """The files that a new problem would replace. An old one is never lost unasked."""
     patterns = "topology.edgelist", "nodes/*.npz", "truth/*.npy"
     old = [path for pattern in patterns for path in folder.glob(pattern)]
     if old and not overwrite:
@@ -122,7 +123,7 @@ def old_problem(folder: Path, overwrite: bool) -> list[Path]:
 def find_truth(folder: Path, sites: Collection[str]) -> dict[str, Array]:
     """All of a problem folder's truth, or a truth folder's. It must hold some of these sites."""
     folder = folder / "truth" if (folder / "truth").is_dir() else folder
-    truth = read_truth(folder, [composed(path.stem) for path in folder.glob("[!.]*.npy")])
+    truth = read_truth(folder)
     if truth.keys().isdisjoint(sites):
         raise InputError(
             f"{folder} has no truth for {listed(list(sites)) or 'any result'}. Give the problem "

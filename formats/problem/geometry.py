@@ -11,7 +11,7 @@ import numpy as np
 
 from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import composed
-from cbdsbl.formats.limits import MAX_TOPOLOGY_BYTES
+from cbdsbl.formats.limits import MAX_MICROPHONES, MAX_TOPOLOGY_BYTES, check_count
 from cbdsbl.formats.storage import Array, reading, write_atomically
 from cbdsbl.formats.text.cells import lone_number
 from cbdsbl.formats.text.plain_text import read_text
@@ -55,13 +55,14 @@ def write_geometry(path: Path, geometry: Mapping[str, Array]) -> None:
 
 def _table(text: str, path: Path) -> tuple[Row, list[Row]]:
     """The header tells the separator, and what stands above it is a title."""
+    check_count(f"lines in {path}", text.count("\n"), MAX_MICROPHONES)
     lines, declared = split_lines(text)
     comments = [
         (at, line[found.end() :])
         for at, line in enumerate(text.splitlines(), 1)
         if (found := COMMENT.match(line))
     ]
-    for at, line in lines + comments:  # numpy.savetxt writes the names as a comment
+    for at, line in lines[:1000] + comments[:1000]:  # numpy.savetxt writes the names as a comment
         for separator in declared or find_separator([line]) + _SEPARATORS:
             header = next(split_rows(iter([(at, line)]), separator))
             if set(_COLUMNS) <= set(_names(header)):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cbdsbl.errors import InputError, listed, log
-from cbdsbl.formats.limits import MAX_M, MAX_N
+from cbdsbl.formats.limits import check_phi
 from cbdsbl.formats.matlab import read_mat
 from cbdsbl.formats.problem.node_folder import read_node_folder
 from cbdsbl.formats.storage import (
@@ -24,7 +24,6 @@ from cbdsbl.formats.storage import (
 
 # A file is written in the oldest version that can hold it, so that older releases read it.
 _WITH_TIMES, _WITH_SNAPSHOTS = 2, 3
-NODE_FORMAT = _WITH_SNAPSHOTS
 BASES = ("dct", "dft", "identity", "wavelet")
 RAW_BASES = ("dct", "dft")  # which have a value between two samples
 _WAVELET_STEP = 8  # a frame must halve three times
@@ -99,7 +98,7 @@ def read_node_data(path: Path, stream: bool = False) -> NodeData:
     elif path.suffix.lower() in (".csv", ".npy") and os.path.exists(path):  # noqa: PTH110
         raise InputError(f"{path} is a single array. Give the folder that holds phi and y.")
     else:
-        arrays = read_npz(path)
+        arrays = read_npz(path, check=check_phi)
     return check_node_data(arrays, str(path), stream)
 
 
@@ -125,7 +124,7 @@ def check_node_data(arrays: Mapping[str, Any], source: str, stream: bool = False
     """Build a node's data from named arrays. `source` names them in messages."""
     given = {name.lower(): value for name, value in arrays.items() if value is not None}
     if "version" in given:
-        check_version(source, int(_scalar(given["version"], "version", source)), NODE_FORMAT)
+        check_version(source, int(_scalar(given["version"], "version", source)), _WITH_SNAPSHOTS)
     if "phi" not in given:
         raise InputError(
             f"{source} has no `phi`; it holds {listed(list(arrays)) or 'nothing'}. "
@@ -135,10 +134,7 @@ def check_node_data(arrays: Mapping[str, Any], source: str, stream: bool = False
     if phi.ndim != 2 or not phi.size:
         raise InputError(f"{source}: phi has shape {phi.shape}. Give an m×n matrix.")
     m, n = phi.shape
-    if m > MAX_M or n > MAX_N:
-        raise InputError(
-            f"{source}: phi is {m}×{n}, over the limit of {MAX_M}×{MAX_N}. Use shorter frames."
-        )
+    check_phi(source, "phi", phi.shape)
     _refuse(~np.isfinite(phi), "phi", "NaN or infinity", source, "Correct it, or remove that row.")
 
     y = frames = None

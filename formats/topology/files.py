@@ -3,41 +3,62 @@
 import json
 import math
 import re
+from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.parsers import expat
 
-from cbdsbl.errors import InputError
+from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.ids import check_id, in_order
 from cbdsbl.formats.limits import MAX_LINKS, MAX_SITES, MAX_TOPOLOGY_BYTES, check_count
 from cbdsbl.formats.storage import reading, write_atomically
 from cbdsbl.formats.text.plain_text import read_text
-from cbdsbl.formats.topology.link_tables import Links, edge_list_text, read_table
+from cbdsbl.formats.topology.link_tables import edge_list_text, links_in
+from cbdsbl.formats.topology.positions import ORDERS, links_within
 
 if TYPE_CHECKING:
     import networkx as nx
 
 SUFFIXES = (".edgelist", ".graphml", ".json", ".csv", ".tsv", ".txt", ".gml")
-_GML_START = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE)
+_GRAPH_START = re.compile(r'\A\s*(<\?xml|<graphml|\{\s*")|^[ \t]*graph\s*\[', re.MULTILINE)
+
+Links = Iterable[list[str]]  # two ids, or one for a site that may have no link
 
 
-def read_topology(path: Path, radius: float | None = None) -> "nx.Graph":
+def read_topology(path: Path, radius: float | str | None = None) -> "nx.Graph":
     """With a `radius`, the file holds positions, and sites that near each other are linked."""
     import networkx as nx
 
-    if radius is not None and not 0 < radius < math.inf:
-        raise InputError(f"--radius cannot be {radius}. Give a distance above zero.")
-    graph = nx.Graph()
-    for sites in _read_links(path, radius):
-        graph.add_nodes_from(sites)
-        if len(set(sites)) == 2:
-            graph.add_edge(*sites)
-        check_count(f"sites in {path}", len(graph), MAX_SITES)
-    check_count(f"links in {path}", graph.number_of_edges(), MAX_LINKS)
-    if not graph:
+    sites: dict[str, None] = {}
+    links: dict[tuple[str, str], None] = {}
+    for ends in _read_links(path, radius):
+        for site in ends:
+            sites[site] = None
+        if len(ends) == 2 and ends[0] != ends[1] and (ends[1], ends[0]) not in links:
+            links[ends[0], ends[1]] = None
+        if len(sites) > MAX_SITES or len(links) > MAX_LINKS:
+            break
+    check_count(f"sites in {path}", len(sites), MAX_SITES)
+    where = f"in {path}" if radius is None else f"at --radius {radius}"
+    check_count(f"links {where}", len(links), MAX_LINKS)
+    if not sites:
         raise InputError(f"{path} names no sites. Write one link a line, as `a b`.")
+    _warn_of_near_ids(sites, path)
+    graph = nx.empty_graph(list(sites))
+    graph.add_edges_from(links)
     return graph
+
+
+def _warn_of_near_ids(sites: Iterable[str], path: Path) -> None:
+    first: dict[str, str] = {}
+    pairs = [(first.setdefault(site.casefold().rstrip(". "), site), site) for site in sites]
+    if near := [f"{one!r} and {other!r}" for one, other in pairs if one != other]:
+        log.warning(
+            "%s has ids that differ only by case or a full stop, and are taken as different "
+            "sites: %s. If they are one site, spell it one way.", path, listed(near),
+        )  # fmt: skip
 
 
 def write_topology(path: Path, graph: "nx.Graph") -> None:
@@ -48,29 +69,38 @@ def write_topology(path: Path, graph: "nx.Graph") -> None:
     write_atomically(path, edge_list_text(links + lone).encode())
 
 
-def _read_links(path: Path, radius: float | None) -> Links:
-    suffix = path.suffix.lower()
-    if suffix in (".graphml", ".xml", ".json", ".gml") and radius is not None:
-        raise InputError(f"{path} gives its own links. Leave --radius out.")
-    if suffix in (".graphml", ".xml"):
-        with reading(path, "GraphML", expat.ExpatError, LookupError):
-            return _graphml(read_text(path, MAX_TOPOLOGY_BYTES).lstrip(), path)
-    if suffix == ".json":
-        with reading(path, "node-link JSON", LookupError, TypeError, RecursionError):
-            return _node_link(json.loads(read_text(path, MAX_TOPOLOGY_BYTES)))
-    if suffix == ".gml":
-        with reading(path, "GML", LookupError, TypeError, AttributeError, RecursionError):
-            return _gml(read_text(path, MAX_TOPOLOGY_BYTES))
-    with reading(path, "an edge list" if radius is None else "a table of positions"):
+def _read_links(path: Path, radius: float | str | None) -> Links:
+    kind, read = {
+        ".graphml": ("GraphML", _graphml),
+        ".xml": ("GraphML", _graphml),
+        ".json": ("node-link JSON", _node_link),
+        ".gml": ("GML", _gml),
+    }.get(path.suffix.lower(), ("an edge list", links_in))
+    if radius is not None:
+        if read is not links_in:
+            raise InputError(f"{path} gives its own links. Leave --radius out.")
+        kind, read = "a table of positions", partial(links_within, *_reach(radius))
+    faults = expat.ExpatError, LookupError, TypeError, AttributeError, RecursionError
+    with reading(path, kind, *faults):
         text = read_text(path, MAX_TOPOLOGY_BYTES)
-        if re.match(r'\s*(<\?xml|<graphml|\{\s*")', text) or _GML_START.search(text):
+        if read not in (_graphml, _node_link, _gml) and _GRAPH_START.search(text[: 2**16]):
             raise InputError(f"{path} is not a table. End its name in .graphml, .gml or .json.")
-        return read_table(text, path, radius)
+        yield from read(text, path)
+
+
+def _reach(radius: float | str) -> tuple[float, str]:
+    distance, _, order = str(radius).partition(":")
+    with suppress(ValueError):
+        if 0 < float(distance) < math.inf and order in ("", *ORDERS):
+            return float(distance), order
+    raise InputError(
+        f"--radius cannot be {radius}. Give a distance above zero, as in 1500 or 1500:lat,lon."
+    )
 
 
 def _graphml(document: str, path: Path) -> Links:
     """By expat, since networkx's reader expands entities."""
-    links: Links = []
+    links: list[list[str]] = []
 
     def element(name: str, attributes: dict[str, str]) -> None:
         space, _, tag = name.rpartition(" ")
@@ -83,14 +113,18 @@ def _graphml(document: str, path: Path) -> Links:
 
     parser = expat.ParserCreate(namespace_separator=" ")
     parser.StartElementHandler, parser.EntityDeclHandler = element, refuse
-    parser.Parse(document, True)
-    return links
+    document = document.lstrip()
+    for start in range(0, len(document) + 1, 2**16):
+        parser.Parse(document[start : start + 2**16], start + 2**16 > len(document))
+        yield from links
+        links.clear()
 
 
-def _gml(document: str) -> Links:
+def _gml(document: str, path: Path) -> Links:
     """The sites are the nodes' labels if those can all be ids and differ, and else their ids."""
     import networkx as nx
 
+    check_count(f"sites in {path}", len(re.findall(r"node\s*\[", document)), MAX_SITES)
     # networkx refuses repeated links unless the file declares them, and many files do not.
     document = re.sub(r"\bmultigraph\s+0", "", document)
     document = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", document, count=1)
@@ -105,7 +139,16 @@ def _gml(document: str) -> Links:
     return [[site] for site in sites.values()] + [[sites[a], sites[b]] for a, b in graph.edges()]
 
 
-def _node_link(document: Any) -> Links:
+def _node_link(text: str, path: Path) -> Links:
+    seen: dict[str, set[str]] = {"id": set(), "source": set(), "target": set()}
+
+    def count(item: dict[str, Any]) -> dict[str, Any]:
+        for key in item.keys() & ({"source", "target"} if "source" in item else {"id"}):
+            seen[key].add(str(item[key]))
+            check_count(f"sites in {path}", len(seen[key]), MAX_SITES)
+        return item
+
+    document = json.loads(text, object_hook=count)
     if not isinstance(document, dict) or not document.keys() & {"links", "edges"}:
         raise ValueError('it has no "links" or "edges"')
     sites = [_site(node) for node in document.get("nodes", [])]

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +11,15 @@ from scipy.fft import dct, idct
 import cbdsbl
 from cbdsbl.assessment.advice import advise
 from cbdsbl.assessment.choices import make_choices
+from cbdsbl.assessment.comparison import assess_recording
 from cbdsbl.assessment.methods import METHODS, Row
 from cbdsbl.assessment.sampling import MOST_CHANNELS, take_sample
 from cbdsbl.assessment.tracking import Runs
+from cbdsbl.cli.assess import _next_commands
+from cbdsbl.cli.shared.reading import Reading
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.recordings.reader import Recording
+from cbdsbl.formats.text.tables import Hints
 from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.bases import synthesise
 from cbdsbl.simulation.simulator import Simulation
@@ -224,7 +229,7 @@ def test_the_command_prints_only_json_writes_a_page_and_names_a_command_that_wor
     printed = json.loads(done.stdout)
     assert [list(row) for row in printed["rows"]] == [list(Row._fields)] * 12
     html = page.read_text(encoding="utf-8")
-    assert html.count("<img") == 2 and "&lt;b&gt;tones" in html and "<b>" not in html
+    assert html.count("<img") == 4 and "&lt;b&gt;tones" in html and "<b>" not in html
 
     compress = shlex.split(printed["next"][0].replace("--out=problem", ""))
     assert compress[:2] == ["cbdsbl", "compress"] and {"--m=12", "--delimiter=|"} <= set(compress)
@@ -237,3 +242,33 @@ def test_the_command_ends_in_advice_and_what_to_run(tmp_path):
     assert "\nDownsample" in done.stdout and "cbdsbl assess" in done.stdout.splitlines()[-1]
     refused = command("assess", tmp_path / "smooth.npy", "--m", "many")
     assert refused.returncode == 2 and "whole numbers" in refused.stderr
+
+
+def test_the_error_is_given_in_each_channels_own_unit():
+    samples = smooth(channels=3) * [1000, 1, 0.01] + 20
+    recording = Recording(["z", "b", "a"], samples)  # not in the order of their ids
+    signal = assess_recording(recording, N, 12, "dct", -20, 0).signal
+    assert signal["row"]["method"] == "downsample"
+    x = dct(samples.reshape(8, N, 3), axis=1, norm="ortho")
+    x[:, 12:] = 0
+    kept = from_spectra(x)
+    rms = np.sqrt(np.mean((kept - samples)[2 * N :] ** 2, axis=0))
+    assert [own["rms_error"] for own in signal["channels"]] == pytest.approx(rms)
+    for stretch in signal["stretches"]:
+        at = slice(stretch["start"], stretch["start"] + N), "zba".index(stretch["channel"])
+        np.testing.assert_allclose([stretch["true"], stretch["recovered"]], [samples[at], kept[at]])
+
+
+def test_a_figure_of_the_fitted_encoder_says_so():
+    errors = -5, -5, -21, -4, -20, -5
+    rows = [Row(name, "dct", 256, 16, e, 1000) for name, e in zip(METHODS, errors, strict=True)]
+    text = advise(rows, target=-20, channels=8, raw_bytes=1000).text
+    assert text.startswith("Downsample") and text.count("fitted") == 1
+    assert "cbdsbl gives -21.0 dB (with a fitted encoder)" in text
+
+
+def test_advice_to_use_a_server_is_not_followed_by_a_network():
+    row = Row("server", "dct", 256, 16, -25, 1000)._asdict()
+    found = cbdsbl.Assessment([row], "", row, [])
+    (line,) = _next_commands(found, Path("a.csv"), Reading(None, Hints()), -20, 0, False)
+    assert line == "cbdsbl assess a.csv --frame=256 --m=8,12,16 --basis=dct"

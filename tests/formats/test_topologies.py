@@ -89,3 +89,70 @@ def test_any_ids_come_back_as_written(tmp_path_factory, links):
 def test_both_sides_of_a_mismatch_are_named():
     with pytest.raises(InputError, match=r"data for 01.*it has 1,"):
         match_sites({"1", "2"}, {"01", "2"}, set())
+
+
+ALONG_A_MERIDIAN = [("a", 51.50, -0.12), ("b", 51.51, -0.12), ("c", 51.52, -0.12)]  # 1,112 m apart
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "order"),
+    [
+        ("id,long,lat", "{id},{lon},{lat}", ""),
+        ("Name;GPS Lat (°);GPS Long (°)", "{id};{lat};{lon}", ""),
+        ("decimalLongitude,decimalLatitude,elevation,code", "{lon},{lat},12,{id}", ""),
+        ("# where they stand\n# id lat lon", "{id} {lat} {lon}", ""),
+        ("#Net|Station|Latitude|Longitude|SiteName|End", "GB|{id}|{lat}|{lon}|Old Hill|", ""),
+        ("Survey 2024\nid,lat,lon,note\n,deg,deg,", "{id},{lat}°N,0°07'12\"W,a roof", ""),
+        ("", "{id} {lat} {lon} 30", ":lat,lon"),
+        ("id,X,Y", "{id},{lon},{lat}", ":lon,lat"),
+    ],
+)
+def test_degrees_are_not_taken_for_metres(tmp_path, header, row, order):
+    rows = [row.format(id=site, lat=lat, lon=lon) for site, lat, lon in ALONG_A_MERIDIAN]
+    graph = read(tmp_path, "t.csv", "\n".join([header, *rows]), f"1200{order}")
+    assert nx.utils.graphs_equal(graph, nx.path_graph("abc"))
+
+
+@pytest.mark.parametrize("header", ["", "id x y\n", "id north east\n"])
+@pytest.mark.parametrize("radius", [1.2, 1200])
+def test_what_may_be_degrees_or_metres_is_refused_until_settled(tmp_path, header, radius):
+    text = header + "\n".join(" ".join(map(str, site)) for site in ALONG_A_MERIDIAN)
+    with pytest.raises(InputError, match=f"--radius takes {radius}:lat,lon"):
+        read(tmp_path, "t", text, radius)
+    assert len(read(tmp_path, "t", text, f"{radius}:x,y").edges) == 3
+
+
+def test_lengths_stay_lengths(tmp_path):
+    assert len(read(tmp_path, "t", "# x and y\n1 0 0\n2 1 0\n3 2 0", 1000).edges) == 3
+    assert len(read(tmp_path, "t", "id,x_m,y_m\n1,50,50\n2,50,50.01", 100).edges) == 1
+    with pytest.raises(InputError, match="latitude over 90"):
+        read(tmp_path, "t", "id,lat,lon\n1,151.2,-33.8", 100)
+    with pytest.raises(InputError, match="gives 1 a second position"):
+        read(tmp_path, "t", "id,name,x,y\n1,a,0,0\n1,b,1,1", 2)
+
+
+def test_ids_that_differ_by_case_or_a_full_stop_get_a_warning(tmp_path, caplog):
+    assert len(read(tmp_path, "t", "mast roof\nRoof gate\n1.1 11\ngate. mast")) == 7
+    assert "sites: 'roof' and 'Roof', 'gate' and 'gate.'. If" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "item", "radius"),
+    [
+        ("t.txt", "", "a{0} b{0}\n", None),
+        ("t.txt", "", "a{0} {0} 0\n", 1),
+        ("t.graphml", "<graphml>", '<node id="{0}"/>', None),
+        ("t.json", '{"nodes": [', '{{"id": {0}}},', None),
+        ("t.gml", "graph [", "node [ id {0} ]", None),
+    ],
+)
+def test_a_file_past_a_limit_is_refused_before_its_damaged_end(tmp_path, name, start, item, radius):
+    text = start + "".join(map(item.format, range(21_000))) + '"<<'
+    with pytest.raises(InputError, match="limit of 10,000"):
+        read(tmp_path, name, text, radius)
+
+
+def test_a_guessed_header_is_noted(tmp_path, caplog):
+    with caplog.at_level("INFO", "cbdsbl"):
+        assert len(read(tmp_path, "t", "Links\nsensor gateway\na 1\nb 1")) == 3
+    assert "above line 3 is taken as a header" in caplog.text

@@ -35,7 +35,12 @@ ProblemDir = Annotated[Path, argument("A problem folder.", "DIR")]
 ResultsDir = Annotated[Path, argument("A folder of results, <id>.npz.", "OUT")]
 Truth = Annotated[Path | None, option("A problem folder, or its truth folder.", "DIR")]
 Topology = Annotated[Path | None, option("The sites and their links.", "FILE", "DIR's own")]
-Radius = Annotated[float | None, option("The topology holds positions: link those within R.", "R")]
+Radius = Annotated[
+    str | None,
+    option(
+        "The topology holds positions: link those within R. Or R:lat,lon, R:lon,lat, R:x,y.", "R"
+    ),
+]
 
 
 def grouped(

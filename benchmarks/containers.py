@@ -2,7 +2,7 @@
 
 `cbdsbl init` and `cbdsbl compose` write a keyed network in which each site has four neighbours.
 Each site takes a frame a second (n = 64, m = 24) from a broker in another container, once all
-the sites are online. Times count from `docker compose up`. Memory is the proportional set size.
+the sites are online. They all share two cores, so `--frame-timeout` is 10 s. Times count from `docker compose up`. Memory is the proportional set size.
 The image is built on a minimal Debian with Python and Mosquitto, and not on the default base.
 """
 
@@ -20,7 +20,7 @@ from testbed import images
 from testbed.container_streams import SUPPORT, site_network
 
 SITES = 50
-_PATIENCE = 900  # seconds
+_PATIENCE = 240  # seconds
 
 
 def run(sites: int = SITES) -> Results:
@@ -28,7 +28,7 @@ def run(sites: int = SITES) -> Results:
         raise MissingInputError("containers need a Docker engine on this machine, and root")
     graph = nx.relabel_nodes(nx.connected_watts_strogatz_graph(sites, 4, 0.2, seed=0), str)
     with images.built() as made, tempfile.TemporaryDirectory() as folder:
-        project, sensors = site_network(made, Path(folder), graph, period=1.0)
+        project, sensors = site_network(made, Path(folder), graph, "--frame-timeout=10", period=1.0)
         with project, sensors:
             began = time.monotonic()
             project.compose("up", "--detach")

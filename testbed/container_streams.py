@@ -102,14 +102,14 @@ class Sensors:
 
 
 def site_network(
-    images: Images, folder: Path, graph: nx.Graph, period: float = 0.2
+    images: Images, folder: Path, graph: nx.Graph, *more: str, period: float = 0.2
 ) -> tuple[Project, Sensors]:
     """What `init` and `compose` write, with the MQTT example's broker. Nothing is started."""
     cbdsbl, net = (sys.executable, "-P", "-m", "cbdsbl"), folder / "net"
     write_topology(links := folder / "links.edgelist", graph)
     ends = "--input=mqtt://broker/sensors/{site}", "--output=mqtt://broker/estimates/{site}"
     options = "--coordinator=tcp://coordinator:7000", "--frame=64", "--m=24", *ends
-    run(*cbdsbl, "init", net, "--topology", links, *options)
+    run(*cbdsbl, "init", net, "--topology", links, *options, *more)
     run(*cbdsbl, "compose", net)
     files = {site: net / "sites" / site / "data.npz" for site in graph}
     phi = {site: read_node_data(file, stream=True).phi for site, file in files.items()}

@@ -78,7 +78,7 @@ class Track(Mode):
         self._invited_at: float | None = None
         self._agreed_at: float | None = None
         self._nodes = 1
-        self._lacks_nodes = True  # its γ is from no round, or from one before others joined
+        self._lacks_nodes = True  # its γ is from no round, or from one that lacked it or others
         self._backoff = self._quiet_frames = 0  # after rounds that did not help
         self._bridge_was_lost = False
         self._refine_from = 0.0
@@ -260,7 +260,7 @@ class Track(Mode):
         self._refine_from = now if self._by_number else 2 * now - frame.began
         self._round_ended, self._turn = now, 2 * (now - frame.began) / max(solved.exchanges, 1)
         shared = solved.nodes >= self._fewest
-        left_out = self._lacks_nodes and solved.status == "late"  # so the others do not count it
+        left_out = solved.status == "late"  # the others do not count it, and may have split
         self._nodes, self._lacks_nodes = solved.nodes, left_out or not shared
         if shared:
             self._agreed_at, self._in_step = now, True

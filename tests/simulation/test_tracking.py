@@ -103,12 +103,14 @@ def test_a_frozen_node_holds_nobody_past_half_the_frame_timeout():
     assert (after_the_jump.status, after_the_jump.nodes) == ("degraded", 4)
 
 
-def test_a_node_that_missed_the_first_round_asks_for_another():
-    run = Tapped(scene("steady", 200), frame_timeout=2)
-    run.network.job_seconds["node", "4"] = 3.0
-    run.network.later(2, run.network.job_seconds.clear)
+@pytest.mark.parametrize("slow_from", [0, 4.9])
+def test_a_node_that_missed_a_round_asks_for_another(slow_from):
+    run = Tapped(scene("jumps", 195, jump_every=100), frame_timeout=2)
+    run.network.later(slow_from, lambda: run.network.job_seconds.update({("node", "4"): 0.4}))
+    run.network.later(slow_from + 3, run.network.job_seconds.clear)
     last = [answers[-1].estimate for answers in run.play().answers.values()]
     assert {(each.status, each.nodes) for each in last} == {("complete", 5)}
+    assert any(answer.estimate.nodes == 4 for answer in run.all_answers())
 
 
 def test_a_node_that_misses_every_round_asks_ever_less_often():

@@ -10,6 +10,7 @@ from typer.core import TyperGroup
 _GROUPS = {
     "Try it": {
         "demo": "Watch radios find the occupied channels together.",
+        "inspect": "Show how a recording is read, and what is left out.",
         "assess": "Find out whether cbdsbl pays on a recording.",
         "size": "Find by simulation how many measurements a node needs.",
     },

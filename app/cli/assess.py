@@ -15,7 +15,7 @@ from cbdsbl.assessment.tracking import FRAME_RATE
 from cbdsbl.cli.shared.options import argument, flag, option, split_names
 from cbdsbl.cli.shared.output import check_page
 from cbdsbl.cli.shared.progress import progress_bar
-from cbdsbl.cli.shared.reading import Reading, with_reading
+from cbdsbl.cli.shared.reading import Reading, as_options, with_reading
 from cbdsbl.errors import InputError, log, printable
 from cbdsbl.formats.storage import make_folder, write_atomically
 
@@ -77,13 +77,11 @@ def _next_commands(
     found: Assessment, path: Path, reading: Reading, target: float, seed: int, raw: bool
 ) -> list[str]:
     def on_recording(command: str, **options: object) -> str:
-        hints = asdict(reading.hints)
-        marks, hints["series"] = hints.pop("missing"), ",".join(hints["series"]) or None
-        options = {**options, "seed": seed or None, **hints}
+        options = {**options, "seed": seed or None}
         words = ["cbdsbl", command, str(path)] + ["--raw"] * raw
         words += [f"--columns={','.join(reading.columns)}"] if reading.columns else []
         words += [f"--{name}={value}" for name, value in options.items() if value is not None]
-        return shlex.join(words + [f"--missing={mark}" for mark in marks])
+        return shlex.join(words + as_options(reading.hints))
 
     row, own_target = found.recommended, None if target == DEFAULT_TARGET else target
     if row is None:

@@ -12,11 +12,11 @@ from cbdsbl.formats.hdf5 import open_hdf5
 from cbdsbl.formats.limits import MAX_SITES
 from cbdsbl.formats.matlab import open_mat
 from cbdsbl.formats.problem.node_data import numeric
-from cbdsbl.formats.recordings.clocks import Clock, evenly_timed, find_clock
+from cbdsbl.formats.recordings.clocks import Clock, evenly_timed, named_clock
 from cbdsbl.formats.recordings.stored import PIECE_VALUES, Request, Stored, abreast
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size, read_npy, read_npz
-from cbdsbl.formats.text.tables import Hints, Table
+from cbdsbl.formats.text.tables import Hints
 from cbdsbl.formats.variables import LazyArray, Variables, loaded
 
 _CLOCK = re.compile(
@@ -113,7 +113,7 @@ def set_times(path: Path, stored: Stored, clock: Series) -> None:
     elif 700_000 < values[0, 0] < 750_000 and path.suffix.lower() == ".mat":
         found = Clock(np.round((values[:, 0] - _DATENUM_1970) * 86_400.0, 3), utc=True)
     else:
-        found = find_clock(Table([name], values.astype(float)), {}, {}, [0])
+        found = named_clock(values[:, 0].astype(float), name)
     if found is None or (not found.in_seconds and name.lower() in ("index", "axis1")):
         stored.notes.append(f"Left out (time or index): {clock.name}.")
         return

@@ -12,13 +12,14 @@ TIME, IDENTIFIER = "time or index", "identifier"
 RAMP = "ramp"  # counts as an index by its values alone
 _CLOCK = re.compile(
     r"(?<![a-z])((up|unix|run)?time(stamp)?|date(time)?|epoch|elapsed|zeit(stempel)?|datum|temps"
-    r"|tiempo|fecha|seconds|millis|micros|index|idx|x value|unnamed|created at|last changed)"
+    r"|tiempo|fecha|seconds|millis|micros|x value|unnamed|created at|last changed)"
     r"(?![a-z])|^(samples?|row|seq|#|no\.?|nr\.?|ts|unix|utc|mjd)$"
+    r"|^\W*((sample|row|frame|packet|record|point|scan|data)\W?)?(index|idx)(?![a-z])"
 )
 _SHORT_CLOCK = re.compile(r"(t|[mµun]?s|secs?|msec|ticks?)(\W.*)?")
 _COUNTER = re.compile(
     r"(?<![a-z])(id|entry|rec(ord)?|rn|seq(uence)?|count(er)?|cnt|packet|frame|fcnt|scan|line|step"
-    r"|sample|row|n|no|nr|num(ber)?)\W*$"
+    r"|sample|row|index|idx|n|no|nr|num(ber)?)\W*$"
 )
 # What a meter counts. At a steady rate it rises just as an index does.
 _METERED = re.compile(
@@ -30,7 +31,7 @@ _NUMBERING = re.compile(r"(?<![a-z])(id|no|nr|num(ber)?|seq(uence)?)\W*$")
 _IDENTIFIER = re.compile(r"(?<![a-z])(id|sta|stn|station|site|serial|device)(?![a-z])")
 _LOOKED_AT = 4096  # values, which show most signals to be no clock
 # Each field's plain names, its short ones, and its range.
-_CALENDAR = {
+CALENDAR = {
     "date": ("yyyymmdd|ymd", "date|datum", 19000101, 22001231),
     "year": ("year|yyyy|jahr|ann[ée]e|año", "yy|yr|y|an", 0, 2200),
     "month": ("month|monat|mois|mes", "mm|mo|mon|m", 1, 12),
@@ -50,15 +51,22 @@ _UNNAMED = [
 ] + [["month", "day", "year", "hour", "minute", "second"][:count] for count in (3, 4, 5, 6)]
 
 
-def spaced_name(table: Table, place: int) -> str:
+def spaced(name: str) -> str:
     """In lower case, with its words apart: `SampleIndex` is `sample index`."""
-    name = table.names[place] if table.names else ""
     return re.sub(r"(?<=[a-z]{2})(?=[A-Z])|_", " ", name).lower().strip()
+
+
+def spaced_name(table: Table, place: int) -> str:
+    return spaced(table.names[place] if table.names else "")
 
 
 def finite(column: Array) -> Array:
     known = np.isfinite(column)
     return column if known.all() else column[known]
+
+
+def varies(column: Array) -> bool:
+    return bool(np.fmax.reduce(column) > np.fmin.reduce(column))
 
 
 def find_bookkeeping(table: Table, places: list[int], calendar: dict[str, int]) -> dict[int, str]:
@@ -158,8 +166,8 @@ def find_calendar(table: Table, places: list[int]) -> dict[str, int]:
     plain = set()
     for place in places:
         name = re.sub(r"^#|\W*\(?(utc|gmt|lst|local)\)?$", "", spaced_name(table, place))
-        for part in (part for part in _CALENDAR if part not in found):
-            full, short, _, _ = _CALENDAR[part]
+        for part in (part for part in CALENDAR if part not in found):
+            full, short, _, _ = CALENDAR[part]
             if part == "month" and "hour" in found and not re.fullmatch(full, name):
                 continue  # mm after hh
             if re.fullmatch(f"{full}|{short}", name) and _fits(table.samples[:, place], part):
@@ -198,7 +206,7 @@ def _zeros(table: Table, longer: dict[str, int], shorter: dict[str, int]) -> boo
 
 
 def _fits(column: Array, part: str) -> bool:
-    values, (_, _, low, high) = finite(column), _CALENDAR[part]
+    values, (_, _, low, high) = finite(column), CALENDAR[part]
     if not (len(values) and low <= values.min() and values.max() <= high):
         return False
     return part == "second" or np.array_equal(values, np.round(values))

@@ -1,66 +1,87 @@
-"""The time of each row of a table, from whichever columns tell it."""
+"""The time of each row: a guess at the columns that tell it and their formats, and its reading."""
 
 import re
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from cbdsbl.errors import counted
-from cbdsbl.formats.recordings.bookkeeping import calendar_seconds, finite, spaced_name
-from cbdsbl.formats.recordings.stamps import DAY, Stamps, date_seconds, read_stamps
+from cbdsbl.errors import InputError, counted, listed
+from cbdsbl.formats.recordings.bookkeeping import CALENDAR, calendar_seconds, finite, spaced, varies
+from cbdsbl.formats.recordings.columns import Columns, references, select
+from cbdsbl.formats.recordings.stamps import ORDERS, date_seconds, read_stamps
 from cbdsbl.formats.storage import Array
-from cbdsbl.formats.text.tables import Table
+from cbdsbl.formats.text.tables import Hints, Table
+from cbdsbl.formats.zones import DAY, ZONES, zone_in_name
 
 _DATES = {"date"}, {"year", "doy"}, {"year", "month", "day"}
-_UNITS = {
-    "ms|msecs?|millis(econds?)?": 1e-3,
-    "[uµμ]s|usecs?|micros(econds?)?": 1e-6,
-    "ns|nanos(econds?)?": 1e-9,
-    "min|minutes?": 60,
-    "h|hrs?|hours?": 3600,
-    "d|days?|mjd": DAY,
-    "s|secs?|seconds?|^(t|time|zeit|temps|elapsed( time)?|x value)$": 1,
+_UNIX = {"unix": 1, "unix-ms": 1e3, "unix-us": 1e6, "unix-ns": 1e9}  # ticks in a second
+_UNITS = {  # the seconds in each, and its other names
+    "ms": (1e-3, "msecs?|millis(econds?)?"),
+    "us": (1e-6, "[µμ]s|usecs?|micros(econds?)?"),
+    "ns": (1e-9, "nanos(econds?)?"),
+    "min": (60, "minutes?"),
+    "h": (3600, "hrs?|hours?"),
+    "d": (DAY, "days?|mjd"),
+    "s": (1, "secs?|seconds?|^(t|time|zeit|temps|elapsed( time)?|x value)$"),
 }
+_NUMBERS = (*_UNIX, *_UNITS, "serial", "digits", "count", *CALENDAR)
+_SERIAL_1970 = 25_569  # spreadsheets count days from 30 December 1899
+
+Parts = dict[int, str]  # the format of each column, by its place. Their times add up
 
 
 class Clock(NamedTuple):
     times: Array  # NaN for a row that has none
     utc: bool = False  # whether they count from 1970
     in_seconds: bool = True  # or in a unit that the file does not name
+    local: bool = False  # they state no zone
 
 
-def find_clock(
-    table: Table, stamps: dict[int, Stamps], calendar: dict[str, int], counters: list[int]
-) -> Clock | None:
-    """Of several clocks, the one that tells most rows apart, and then one with a date."""
-    if table.times is not None:
-        return Clock(table.times, table.utc)
-    clocks = _stamped(list(stamps.values()))
-    if calendar:
-        seconds = calendar_seconds(table, calendar)
-        dated = any(date <= calendar.keys() for date in _DATES)
-        clocks.append(Clock(seconds, dated))
-        for stamp in stamps.values():  # one has the date, and the other the time of day
-            if (
-                stamp.dated != dated
-                and stamp.dated != stamp.timed
-                and (dated or "year" not in calendar)
-            ):
-                clocks.append(Clock(seconds + stamp.seconds, dated or stamp.from_1970))
-    others = (place for place in counters if place not in calendar.values())
-    clocks += [_counted(table.samples[:, at].real, spaced_name(table, at)) for at in others]
-    clocks = [
-        clock for clock in clocks if np.fmax.reduce(clock.times) > np.fmin.reduce(clock.times)
-    ]
-    if len(clocks) < 2:
-        return clocks[0] if clocks else None
-    return max(clocks, key=lambda clock: (clock.in_seconds, _fineness(clock), clock.utc))
+def guess_time(path: Path, found: Columns, hints: Hints) -> Hints:
+    """Fills in the time's columns, formats and zone."""
+    if list(hints.time_columns) == ["none"]:
+        return hints
+    formats = {at: part for part, at in found.calendar.items()} | found.stamps
+    places = select(path, found.names, hints.time_columns)
+    for at in {*found.counters, *places} - {*formats, *found.text}:
+        formats[at] = number_format(found.glance.samples[:, at].real, spaced(found.names[at]))
+    parts = {at: formats.get(at, "ymd") for at in places} or _likeliest(found, formats)
+    if len(hints.time_format) > len(parts):
+        raise InputError(f"{path}: give --time-columns a column for each --time-format.")
+    zones = (zone_in_name(spaced(found.names[at])) for at in parts)
+    return replace(
+        hints,
+        time_columns=references(found.names, list(parts)) or ["none"],
+        time_format=[*hints.time_format, *list(parts.values())[len(hints.time_format) :]],
+        time_zone=hints.time_zone or next(filter(None, zones), None),
+    )
 
 
-def stamp_columns(table: Table) -> dict[int, Stamps]:
-    """The columns of text that hold dates or times, by place."""
-    mostly = [at for at in sorted(table.words) if 2 * table.text[at].count > len(table.samples)]
-    return {at: stamps for at in mostly if (stamps := read_stamps(table.words[at]))}
+def read_clock(path: Path, found: Columns, hints: Hints, notes: list[str]) -> Clock | None:
+    """From a description. Its zone is left to be applied for each sensor."""
+    if list(hints.time_columns) == ["none"]:
+        return None
+    places, table = select(path, found.names, hints.time_columns), found.table
+    parts = dict(zip(places, hints.time_format, strict=True))
+    for at, form in parts.items():
+        if form not in (allowed := ORDERS if at in found.text else _NUMBERS):
+            choices = listed(list(allowed), most=40)
+            raise InputError(f"{path}: for {found.names[at]}, --time-format takes {choices}.")
+        word = re.search(r" ([A-Z]{3,4})$", table.text[at].cell) if at in found.text else None
+        if word and word[1].lower() not in ZONES and not hints.time_zone:
+            notes.append(f"{word[1]} names no one zone, so it counts as UTC. Give --time-zone.")
+    if "dmy-or-mdy" in parts.values():
+        notes.append("Day and month read either way. For dates, give --time-format dmy or mdy.")
+    found.keep_time(places)
+    clock = _read(table, parts)
+    if np.isfinite(clock.times).mean() < 0.25:
+        raise InputError(
+            f"{path} has no times as {listed(hints.time_format)} in {listed(hints.time_columns)}. "
+            "Correct --time-columns or --time-format."
+        )
+    return clock
 
 
 def evenly_timed(clock: Clock | None) -> tuple[Array | None, list[str]]:
@@ -73,8 +94,11 @@ def evenly_timed(clock: Clock | None) -> tuple[Array | None, list[str]]:
     steps = np.diff(times)
     usual = np.median(steps[:: len(steps) // 4096 + 1])
     notes = ["The times run backwards. The rows keep their order."] if usual < 0 else []
+    usual = usual or np.median(steps[steps != 0] if steps.any() else 0)
     odd = steps[np.abs(steps - usual) > 0.9 * abs(usual)]
-    if usual and 0 < len(odd) <= len(steps) / 10:
+    if np.count_nonzero(odd == 0) > len(steps) / 10:  # the clock is coarser than the rows
+        odd = odd[odd != 0]
+    if len(odd):
         notes.append(
             f"Rows count as evenly spaced, but the clock leaves its step of {usual:.6g} s "
             f"{counted(len(odd), 'time')}. Its largest jump is {odd[np.abs(odd).argmax()]:.6g} s."
@@ -82,37 +106,93 @@ def evenly_timed(clock: Clock | None) -> tuple[Array | None, list[str]]:
     return np.array(times), notes
 
 
-def _stamped(stamps: list[Stamps]) -> list[Clock]:
-    clocks = [Clock(stamp.seconds, stamp.from_1970) for stamp in stamps if stamp.dated]
-    date = next((stamp for stamp in stamps if stamp.dated and not stamp.timed), None)
-    for time in (stamp.seconds for stamp in stamps if not stamp.dated):
-        if date:
-            clocks.append(Clock(date.seconds + time, date.from_1970))
-        else:
-            midnights = np.diff(time, prepend=time[0]) < -0.9 * DAY
-            clocks.append(Clock(time + DAY * np.cumsum(midnights)))
-    return clocks
+def named_clock(column: Array, name: str) -> Clock | None:
+    """From numbers that are known to be times. None if they never change."""
+    clock = read_column(column, number_format(column, spaced(name)))
+    return clock if varies(clock.times) else None
 
 
-def _counted(column: Array, name: str) -> Clock:
-    column = np.where(np.isinf(column), np.nan, column)
-    first = finite(column[:100] if np.isfinite(column[0]) else column)[0]
-    for digits in (14, 12, 10, 8):  # as in 20140101000000
-        if 1970 <= first / 10 ** (digits - 4) < 2100 and (digits > 10 or "dat" in name):
-            date, time = np.divmod(column * 10 ** (14 - digits), 10**6)
-            seconds = date_seconds(date // 10**4, date // 100 % 100, date % 100)
-            seconds += time // 10**4 * 3600 + time // 100 % 100 * 60 + time % 100
-            if np.isfinite(seconds).mean() > 0.9:
-                return Clock(seconds, True)
-    for per_second in (1, 1e3, 1e6, 1e9):
-        if 9e8 <= first / per_second < 2.9e9 and not re.search("millis|micros|up ?time", name):
-            return Clock(column / per_second, True)
-    for unit, seconds_each in _UNITS.items():
-        if re.search(rf"(?<![a-z])({unit})(?![a-z])", name):
-            return Clock(column * seconds_each)
+def number_format(column: Array, name: str) -> str:
+    values = finite(column)
+    first, usual = values[0] if len(values) else 0, np.abs(np.diff(np.unique(values[:100])))
+    dated = re.search("dat[eu]|fecha", name)
+    if (first > 1e11 or dated) and np.isfinite(_from_digits(values[:100])).sum() > len(usual) * 0.9:
+        return "digits"
+    for form, ticks in _UNIX.items():
+        if 9e8 <= first / ticks < 2.9e9 and not re.search("millis|micros|up ?time", name):
+            return form
+    # Under another name, only steps such as 1/24 or 1/1440 tell days from seconds.
+    of_days = len(usual) and np.median(usual) < 0.5 and round(1 / np.median(usual)) % 24 == 0
+    if (dated and 20_000 < first < 80_000) or (of_days and 36_526 <= first < 55_000):
+        return "d" if re.search("jd|julian", name) else "serial"
+    for unit, (_, spellings) in _UNITS.items():
+        if re.search(rf"(?<![a-z])({unit}|{spellings})(?![a-z])", name):
+            return unit
+    return "count"
+
+
+def read_column(column: Array, form: str) -> Clock:
+    """A column of numbers, or of text in one of the `ORDERS`."""
+    if form in ORDERS:
+        seconds, local = read_stamps(column, form)
+        return Clock(seconds, form not in ("hms", "dmy-or-mdy"), local=local)
+    column = np.where(np.isinf(column), np.nan, column.real)
+    if form in _UNIX:
+        return Clock(column / _UNIX[form], utc=True)
+    if form in _UNITS:
+        return Clock(column * _UNITS[form][0], local=True)
+    if form == "serial":  # a spreadsheet saves too few digits for a whole second to stay whole
+        seconds = (column - _SERIAL_1970) * DAY
+        is_slow = np.nanmax(seconds) - np.nanmin(seconds) > 2 * len(np.unique(seconds))
+        return Clock(np.round(seconds, 0 if is_slow else 3), utc=True, local=True)
+    if form == "digits":
+        return Clock(_from_digits(column), utc=True, local=True)
     return Clock(column, in_seconds=False)
 
 
-def _fineness(clock: Clock) -> int:
-    """In steps of a half, so that a date is not given up for a few more distinct times."""
-    return round(float(np.log2(len(np.unique(clock.times[:4096])))))
+def _read(table: Table, parts: Parts) -> Clock:
+    clocks = [
+        read_column(table.words[at] if form in ORDERS else table.samples[:, at], form)
+        for at, form in parts.items()
+        if form not in CALENDAR
+    ]
+    if calendar := {form: at for at, form in parts.items() if form in CALENDAR}:
+        dated = any(date <= calendar.keys() for date in _DATES)
+        clocks.append(Clock(calendar_seconds(table, calendar), dated, local=True))
+    (times, *others), utc, in_seconds, local = zip(*clocks, strict=True)
+    if list(parts.values()) == ["hms"]:
+        others = [DAY * np.cumsum(np.diff(times, prepend=times[0]) < -0.9 * DAY)]  # midnights
+    return Clock(sum(others, times), any(utc), all(in_seconds), all(local))
+
+
+def _likeliest(found: Columns, formats: Parts) -> Parts:
+    """Of several clocks, the one that tells most rows apart, and then one with a date."""
+    table, calendar = found.glance, {at: part for part, at in found.calendar.items()}
+    singles = [{at: formats[at]} for at in (*found.stamps, *found.counters)]
+    singles.insert(len(found.stamps), calendar)
+    dates, others, times_of_day = list[Parts](), list[Parts](), list[Parts]()
+    for parts in filter(None, singles):
+        clock = _read(table, parts)
+        times, is_dated = finite(clock.times), clock.utc or "dmy-or-mdy" in parts.values()
+        (dates if is_dated and not (times % DAY).any() else others).append(parts)
+        if "hms" in parts.values() or (parts is calendar and "year" not in found.calendar):
+            times_of_day.append(parts)
+        elif "serial" in formats.values() and 0 <= times.min() <= times.max() <= 1:
+            times_of_day.append(dict.fromkeys(parts, "d"))
+    joined = [date | time for date in dates for time in times_of_day]
+    ranks = []
+    for parts in (candidates := [*dates, *joined, *others]):
+        clock = _read(table, parts)
+        # In steps of a half, so that a date is not given up for a few more distinct times.
+        fineness = round(float(np.log2(len(np.unique(clock.times[:4096])))))
+        ranks.append((varies(clock.times), clock.in_seconds, fineness, clock.utc, not clock.local))
+    return candidates[ranks.index(max(ranks))] if ranks and max(ranks)[0] else {}
+
+
+def _from_digits(column: Array) -> Array:
+    """As in 20140101 or 20140101000000."""
+    digits = len(f"{np.fmax.reduce(column, initial=0):.0f}")
+    date, time = np.divmod(column * 10.0 ** (14 - digits), 10**6)
+    date = np.where((digits in (8, 10, 12, 14)) & (date >= 197e5) & (date < 21e6), date, np.nan)
+    seconds = date_seconds(date // 10**4, date // 100 % 100, date % 100)
+    return np.asarray(seconds + time // 10**4 * 3600 + time // 100 % 100 * 60 + time % 100)

@@ -10,7 +10,7 @@ from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.recordings.named_columns import table_from_columns
 from cbdsbl.formats.recordings.stored import Request
 from cbdsbl.formats.storage import Array, check_size
-from cbdsbl.formats.text.tables import Table
+from cbdsbl.formats.text.tables import Hints, Table
 
 
 def read_parquet(path: Path, request: Request) -> Table:
@@ -40,6 +40,8 @@ def read_parquet(path: Path, request: Request) -> Table:
             names.append(name)
             columns.append(_values(column))
     table = table_from_columns(names, columns)
+    if any(getattr(kind, "tz", None) for kind in held.schema.types):  # then stored as UTC
+        table.description = Hints(time_zone="UTC")
     if nested:
         table.notes.append(f"Left out (lists): {listed(nested, most=64)}.")
     return table

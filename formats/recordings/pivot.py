@@ -1,4 +1,4 @@
-"""From rows that each hold one sensor's reading to a column for each sensor."""
+"""From rows that each hold some sensor's readings to a row for each sample."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,21 +8,14 @@ import numpy as np
 
 from cbdsbl.errors import InputError, counted, listed
 from cbdsbl.formats.limits import MAX_SITES, check_count
+from cbdsbl.formats.recordings.bookkeeping import varies
 from cbdsbl.formats.recordings.clocks import Clock
-from cbdsbl.formats.recordings.columns import Columns, column_names, select
-from cbdsbl.formats.recordings.grid import Series, grid_times, on_grid
-from cbdsbl.formats.recordings.long_tables import Key, find_key, key_of
+from cbdsbl.formats.recordings.columns import left_out_notes, references, select, some_rows, sparse
+from cbdsbl.formats.recordings.grid import Merged, Series, grid_times, merged, on_grid
+from cbdsbl.formats.recordings.long_tables import BY_COLUMN, LOOKED_AT, Keys
 from cbdsbl.formats.storage import Array, check_size
-from cbdsbl.formats.text.tables import Table, Text
-
-_FILLED = 0.75  # of the rows: a column with numbers in fewer may have times of its own
-
-
-class Pivoted(NamedTuple):
-    table: Table
-    clock: Clock | None
-    columns: list[str] | None  # those that the user chose, by their new names
-    left_out: dict[int, str]
+from cbdsbl.formats.text.tables import Hints, Table, Text
+from cbdsbl.formats.zones import in_utc
 
 
 class _Part(NamedTuple):
@@ -34,151 +27,169 @@ class _Part(NamedTuple):
     rows: Array
 
 
-def pivot(
-    path: Path, table: Table, found: Columns, columns: Sequence[str] | None, series: Sequence[str]
-) -> Pivoted | None:
-    """None if each row is a sample of all channels already."""
-    if list(series) == ["none"]:
-        return None
-    names, clock = column_names(table), found.clock
-    if series:
-        key: Key | None = key_of(table, select(path, names, series))
-    else:
-        key = find_key(table, found.labels, found.numbers, clock)
-    if key and (parts := _by_key(table, found, key, names)):
-        by = listed([names[place] for place in key.places])
-        did = f"The table has a row per sensor and reading. Made a channel for each {by}"
-    elif parts := _by_column(table, found, names):
-        did = "Each row holds readings of only some columns. Made a channel of each column"
-    else:
-        return None
-    check_count(f"channels in {path}", len(parts), MAX_SITES)
-    chosen = _chosen(path, parts, columns) if columns else None
-    wide, clock = _gridded(path, table, parts, clock, chosen)
-    wide.notes.insert(0, f"{did}. If that is wrong, give --series none.")
-    unused = {*range(len(names))} - {part.place for part in parts} - {*(key.places if key else ())}
-    if unused:
-        wide.notes.append(
-            f"Left out (no readings): {listed([names[at] for at in sorted(unused)])}."
-        )
-    left_out = {}
-    for place, count in enumerate(np.isfinite(wide.samples).sum(axis=0)):
-        if place in wide.text and wide.text[place].count > len(parts[place].rows) / 2:
-            left_out[place] = "text"
-        elif count < len(wide.samples) / 2:
-            left_out[place] = "mostly missing" if count else "empty"
-    if len(left_out) == len(parts) and not chosen:
-        raise InputError(
-            f"{path} has a row per sensor and reading, but no sensor covers half of the time: "
-            f"{listed([part.name for part in parts])}. Choose some with --columns, or join the "
-            "rows as they are with --series none."
-        )
-    return Pivoted(wide, clock, chosen, left_out)
+class Readings:
+    """A table's readings by sensor, as its description divides them."""
 
+    def __init__(self, path: Path, keys: Keys, hints: Hints, notes: list[str]) -> None:
+        self._path, self._keys, self._hold, self._notes = path, keys, hints.hold, notes
+        found, series = keys.found, list(hints.series)
+        self._found, self._table, self._clock = found, found.table, keys.clock
+        self.are_samples = series == ["none"] and not (hints.hold and keys.clock and found.numbers)
+        by_column = series == [BY_COLUMN]
+        self._key = [] if by_column or series == ["none"] else select(path, found.names, series)
+        self._parts = self._by_key() if self._key else self._by_column(by_column)
+        if (clock := self._clock) and clock.utc and clock.local:
+            sensors = {id(part.rows): part.rows for part in self._parts}.values()
+            self._clock = clock._replace(times=in_utc(clock.times, sensors, hints.time_zone, notes))
 
-def _by_key(table: Table, found: Columns, key: Key, names: list[str]) -> list[_Part]:
-    codes = key.codes.astype(np.uint16) if len(key.names) < 2**16 else key.codes  # sorts faster
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    mixed = [at for at in found.labels if found.counts[at] > 1]  # some sensors report a state
-    places = [at for at in sorted({*found.numbers, *mixed}) if at not in key.places]
-    # What never changes within a series, as a position or a number, only describes it.
-    places = [at for at in places if _varies(table.samples[:, at], groups)] or places
-    parts = []
-    for label, rows in sorted(zip(key.names, groups, strict=True), key=lambda pair: pair[1][0]):
-        own = [
-            at for at in places if len(places) == 1 or np.isfinite(table.samples[rows, at]).any()
-        ]
-        for place in own:
-            name = label or names[place] if len(places) == 1 else f"{label} {names[place]}".strip()
-            parts.append(_Part(name, (label, names[place]), place, rows))
-    return parts
+    def as_they_are(self) -> tuple[Table, Clock | None]:
+        """For rows that are samples already: only mere repeats are dropped."""
+        table, clock, fresh = self._table, self._clock, self._keys.fresh
+        if clock is None or (np.diff(clock.times) != 0).all():
+            return table, clock
+        found = self._repeated([part._replace(rows=part.rows[:LOOKED_AT]) for part in self._parts])
+        self._notes += [self._two_series(part, one) for part, one in found if one.is_two][:1]
+        copies = any(one.is_repeated for _, one in found)
+        if fresh.all() or not copies or any(one.differing for _, one in found):
+            return table, clock
+        self._notes.append(f"Dropped {counted(int(np.sum(~fresh)), 'row')} as exact repeats.")
+        return some_rows(table, fresh), clock._replace(times=clock.times[fresh])
 
-
-def _varies(column: Array, groups: list[Array]) -> bool:
-    return any(np.fmax.reduce(column[rows]) > np.fmin.reduce(column[rows]) for rows in groups)
-
-
-def _by_column(table: Table, found: Columns, names: list[str]) -> list[_Part]:
-    """For columns that take turns, which are the only ones in a table with no full channel."""
-    counts, length = [found.counts[at] for at in found.numbers], len(table.samples)
-    if len(counts) < 2 or length < 8 or max(counts) > _FILLED * length:
-        return []
-    known = ~np.isnan(table.samples[:, found.numbers])
-    if known.any(axis=1).mean() < 0.9 or known.all(axis=1).mean() > 0.05:
-        return []
-    return [
-        _Part(names[place], (str(place),), place, np.flatnonzero(rows))
-        for place, rows in zip(found.numbers, known.T, strict=True)
-    ]
-
-
-def _chosen(path: Path, parts: list[_Part], columns: Sequence[str]) -> list[str]:
-    chosen = []
-    for column in columns:
-        exact = [part.name for part in parts if part.name == column]
-        if not (named := exact or [part.name for part in parts if column in part.aliases]):
-            raise InputError(
-                f"{path} has a row per sensor and reading, and no channel {column}. Choose from "
-                f"{listed([part.name for part in parts])}, or give --series none."
-            )
-        chosen += named
-    return chosen
-
-
-def _gridded(
-    path: Path, table: Table, parts: list[_Part], clock: Clock | None, chosen: list[str] | None
-) -> tuple[Table, Clock | None]:
-    notes = []
-    if clock and not _tells_times(clock, parts):
-        clock = None
-    if clock is None:
-        notes.append("No clock tells the readings apart, so they are matched by their order.")
-    elif untimed := np.count_nonzero(np.isnan(clock.times)):
-        notes.append(f"Dropped {counted(int(untimed), 'row')} with no time.")
-    series = [_series(table, part, clock) for part in parts]
-    wanted = [one for part, one in zip(parts, series, strict=True) if part.name in (chosen or ())]
-    wanted = wanted or [one for one in series if not np.isnan(one.values).all()]
-    times, step = grid_times([one for one in wanted if len(one.times)] or series)
-    check_size(path, len(times) * len(parts) * table.samples.itemsize)
-    samples = np.empty((len(times), len(parts)), table.samples.dtype, order="F")
-    wide, between, thinned = Table([part.name for part in parts], samples, notes), [], []
-    for place, (part, one) in enumerate(zip(parts, series, strict=True)):
-        samples[:, place], count = on_grid(one, times, step)
-        between += [f"{part.name} ({count:,} of {len(times):,})"] if count else []
-        if (own := np.count_nonzero(~np.isnan(one.values))) > (1.1 if step else 1) * len(times):
-            thinned.append(f"{part.name} ({own:,} readings)")
-        if part.place in table.words and len(text := _text(table, part)):
-            wide.text[place] = Text(0, text[0].decode(errors="replace"), len(text))
-    if step and clock:
-        unit = " s" if clock.in_seconds else ""
+    def pivoted(self, columns: Sequence[str] | None) -> tuple[Table, Clock | None]:
+        """A column for each channel, or for those in `columns`."""
+        names, notes = self._found.names, self._notes
+        check_count(f"channels in {self._path}", len(self._parts), MAX_SITES)
+        by = listed([names[at] for at in self._key]) if self._key else "column, at its own times"
         notes.append(
-            f"The readings have times of their own. Put them on one grid of {len(times):,} "
-            f"samples, {step:.6g}{unit} apart."
+            f"The table has a row per sensor and reading. Made a channel for each {by}. If that is "
+            f"wrong, give --series none{'' if self._hold else '; for a log of changes, --hold'}."
         )
-    if between:
-        notes.append(f"Interpolated between readings: {listed(between, most=64)}.")
-    if thinned:
-        notes.append(f"Reduced to {len(times):,} samples: {listed(thinned, most=64)}.")
-    return wide, clock and clock._replace(times=times)
+        used = {*self._key, *(part.place for part in self._parts)}
+        left_out = [(name, "no readings") for at, name in enumerate(names) if at not in used]
+        parts = self._chosen(columns) if columns else self._parts
+        chosen = {part.name for part in parts}
+        left_out += [(part.name, "not chosen") for part in self._parts if part.name not in chosen]
+        while parts:  # what is left out has no say in the grid, so that is made again
+            said = list[str]()
+            wide, clock, unfit = self._gridded(parts, self._checked_clock(parts, said), said)
+            if columns or not unfit:
+                notes += [*said, *left_out_notes(left_out)]
+                return wide, clock
+            left_out += unfit.items()
+            parts = [part for part in parts if part.name not in unfit]
+        raise InputError(
+            f"{self._path} has a row per sensor and reading, but no sensor covers half the time: "
+            f"{listed([part.name for part in self._parts])}. Choose some with --columns, or join "
+            "the rows as they are with --series none."
+        )
 
+    def _by_key(self) -> list[_Part]:
+        found, samples, key = self._found, self._table.samples, self._keys.of(self._key)
+        codes = key.codes.astype(np.uint16) if len(key.names) < 2**16 else key.codes  # sorts faster
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        mixed = [at for at in found.labels if found.counts[at] > 1]  # some sensors report a state
+        places = [at for at in sorted({*found.numbers, *mixed}) if at not in key.places]
+        # What never changes within a series, as a position or a number, only describes it.
+        places = [
+            at for at in places if any(varies(samples[rows, at]) for rows in groups)
+        ] or places
+        parts, alone = [], len(places) == 1
+        for label, rows in sorted(zip(key.names, groups, strict=True), key=lambda pair: pair[1][0]):
+            for at in (at for at in places if alone or np.isfinite(samples[rows, at]).any()):
+                name = label if alone and label else f"{label} {found.names[at]}".strip()
+                parts.append(_Part(name, (label, found.names[at]), at, rows))
+        return parts
 
-def _tells_times(clock: Clock, parts: list[_Part]) -> bool:
-    """Not if it is too coarse for one sensor's readings, or only numbers the rows."""
-    times = clock.times[max(parts, key=lambda part: len(part.rows)).rows]
-    numbers_rows = not clock.in_seconds and np.mean(np.abs(np.diff(clock.times)) == 1) > 0.9
-    restarts = np.ptp(clock.times) < len(clock.times) * 0.75
-    return not (numbers_rows and not restarts) and np.sum(np.diff(times) == 0) <= len(times) / 4
+    def _by_column(self, own_rows: bool) -> list[_Part]:
+        parts, every = [], np.arange(len(self._table.samples))
+        for at in self._found.numbers:
+            rows = every[~np.isnan(self._table.samples[:, at])] if own_rows else every
+            parts.append(_Part(self._found.names[at], (str(at),), at, rows))
+        return parts
 
+    def _chosen(self, columns: Sequence[str]) -> list[_Part]:
+        chosen, parts = dict[int, _Part](), self._parts
+        for column in columns:
+            exact = [part for part in parts if part.name == column]
+            if not (named := exact or [part for part in parts if column in part.aliases]):
+                raise InputError(
+                    f"{self._path} has a row per sensor and reading, and no channel {column}. "
+                    f"Choose from {listed([part.name for part in parts])}, or give --series none."
+                )
+            chosen |= {id(part): part for part in named}
+        return list(chosen.values())
 
-def _series(table: Table, part: _Part, clock: Clock | None) -> Series:
-    values = table.samples[:, part.place][part.rows]
-    if clock is None:
-        return Series(np.arange(len(values), dtype=float), values)
-    timed = ~np.isnan(times := clock.times[part.rows])
-    return Series(times[timed], values[timed])
+    def _series(self, part: _Part, clock: Clock | None) -> Series:
+        values = self._table.samples[:, part.place][part.rows]
+        return Series(
+            clock.times[part.rows] if clock else np.arange(len(values), dtype=float), values
+        )
 
+    def _repeated(self, parts: list[_Part]) -> list[tuple[_Part, Merged]]:
+        """The parts that have several readings at one time."""
+        found = ((part, merged(self._series(part, self._clock))) for part in parts)
+        return [(part, one) for part, one in found if one.repeats]
 
-def _text(table: Table, part: _Part) -> Array:
-    cells = table.words[part.place][part.rows]
-    text: Array = cells[cells != b""]
-    return text
+    def _two_series(self, part: _Part, one: Merged) -> str:
+        places = self._keys.telling_apart(part.rows[one.clashes])
+        key = ",".join(references(self._found.names, [*self._key, *places]))
+        return (
+            f"{part.name} has readings of one time that differ far more than it moves, as two "
+            f"sensors' would ({counted(len(one.clashes), 'time')}). "
+        ) + (
+            f"Give --series {key} to keep them apart." if places else "No column tells them apart."
+        )
+
+    def _checked_clock(self, parts: list[_Part], notes: list[str]) -> Clock | None:
+        """None if it only numbers the rows, or is too coarse for a sensor's readings."""
+        clock, longest = self._clock, max(len(part.rows) for part in parts)
+        if clock and not clock.in_seconds and np.ptp(clock.times) >= len(clock.times) * 0.75:
+            clock = None if np.mean(np.abs(np.diff(clock.times)) == 1) > 0.9 else clock
+        found = self._repeated(parts) if clock else []
+        if two := [self._two_series(part, one) for part, one in found if one.is_two][:1]:
+            raise InputError(f"{self._path}: {two[0]} To match by order, give --time-columns none.")
+        busy = [one for part, one in found if 4 * one.repeats > len(part.rows) == longest]
+        if clock is None or (busy and not any(one.is_repeated for _, one in found)):
+            notes.append("No clock tells the readings apart, so they are matched by their order.")
+            return None
+        if untimed := np.count_nonzero(np.isnan(clock.times)):
+            notes.append(f"Dropped {counted(int(untimed), 'row')} with no time.")
+        if counts := listed([f"{part.name} ({one.repeats:,})" for part, one in found], most=64):
+            notes.append(f"Merged readings of one time, by their mean if they are close: {counts}.")
+        clashing = [(part, one) for part, one in found if len(one.clashes)]
+        notes += [f"{self._two_series(*each)} Took the first of each." for each in clashing[:8]]
+        return clock
+
+    def _gridded(
+        self, parts: list[_Part], clock: Clock | None, notes: list[str]
+    ) -> tuple[Table, Clock | None, dict[str, str]]:
+        """With the channels that are no signal, and why."""
+        series = [self._series(part, clock).timed() for part in parts]
+        filled = [one for one in series if not np.isnan(one.values).all()]
+        times, step = grid_times(filled or series, self._hold)
+        check_size(self._path, len(times) * len(parts) * self._table.samples.itemsize)
+        samples = np.empty((len(times), len(parts)), self._table.samples.dtype, order="F")
+        wide, between, thinned, unfit = Table([part.name for part in parts], samples), [], [], {}
+        most, words = (1.1 if step else 1) * len(times), self._table.words
+        for place, (part, one) in enumerate(zip(parts, series, strict=True)):
+            samples[:, place], count = on_grid(one, times, step, self._hold)
+            between += [f"{part.name} ({count:,} of {len(times):,})"] if count else []
+            if len(one.times) > most and (own := len(merged(one).times)) > most:
+                thinned.append(f"{part.name} ({own:,} readings)")
+            if why := sparse(np.count_nonzero(np.isfinite(samples[:, place])), len(times)):
+                unfit[part.name] = why
+            cells = words[part.place][part.rows] if part.place in words else np.zeros(0, "S")
+            if len(text := cells[cells != b""]):
+                wide.text[place] = Text(0, text[0].decode(errors="replace"), len(text))
+                unfit |= {part.name: "text"} if len(text) > len(part.rows) / 2 else {}
+        if step and clock:
+            notes.append(
+                f"The readings have times of their own. Put them on one grid of {len(times):,} "
+                f"samples, {step:.6g}{' s' if clock.in_seconds else ''} apart."
+            )
+        if between:
+            how = "Held" if self._hold else "Interpolated"
+            notes.append(f"{how} between readings: {listed(between, most=64)}.")
+        if thinned:
+            notes.append(f"Reduced to {len(times):,} samples: {listed(thinned, most=64)}.")
+        return wide, clock and clock._replace(times=times), unfit

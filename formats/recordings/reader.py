@@ -149,6 +149,7 @@ def _open(path: Path, request: Request, most_values: int) -> Source:
     kind, open_file = reader
     with reading(path, kind, *_FAULTS):
         found = open_file(path, request)
+    found.description = request.hints.completed(found.description)
     if isinstance(found, Table):
         _check_shape(path, *found.samples.shape)
         _mark_gaps(found.samples, request.hints)
@@ -160,6 +161,7 @@ def _open(path: Path, request: Request, most_values: int) -> Source:
         return source
     samples = _load(path, stored.read, stored.length, stored.width)
     table = Table(stored.names, samples, stored.notes, only_channels=stored.only_channels)
+    table.description = stored.description
     if stored.times is not None:
         table.times, table.utc = in_full(stored.times, stored.length), stored.utc
     return _from_table(path, table, request)
@@ -167,7 +169,7 @@ def _open(path: Path, request: Request, most_values: int) -> Source:
 
 def _from_table(path: Path, table: Table, request: Request) -> Source:
     table.names = table.names and list(map(composed, table.names))
-    return choose_channels(path, table, request.columns, request.hints.series)
+    return choose_channels(path, table, request.columns)
 
 
 def _check_shape(path: Path, length: int, width: int) -> None:

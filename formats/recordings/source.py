@@ -1,5 +1,6 @@
 """A recording's chosen channels, in memory or read from a long file piece by piece."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from cbdsbl.formats.recordings.stored import Read
@@ -19,6 +20,7 @@ class Source:
     utc: bool = False
     samples: Array | None = None  # all of them, if they are in memory
     description: Hints = field(default_factory=Hints)  # the hints, with the guesses filled in
+    gaps: Sequence[int] = ()  # the samples that were filled in, by channel
 
 
 def in_memory(

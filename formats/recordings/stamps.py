@@ -2,13 +2,13 @@
 
 import calendar
 import re
-from typing import NamedTuple
 
 import numpy as np
 
 from cbdsbl.formats.storage import Array
+from cbdsbl.formats.zones import DAY, ZONES
 
-DAY = 86_400
+ORDERS = "ymd", "dmy", "mdy", "dmy-or-mdy", "hms"
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _FIRST_YEAR, _LAST_YEAR = 1900, 2200
 _MONTH_STARTS = np.arange(f"{_FIRST_YEAR}", f"{_LAST_YEAR + 1}", dtype="M8[M]").astype("M8[D]")
@@ -23,7 +23,7 @@ _DATES = [
 ]
 _TIME = (
     r"(?P<h>00?){0}(?P<m>00)(?:{0}(?P<s>00)(?:[.,:](?P<part>0{{1,9}})0*)?)? ?(?P<half>[ap]m)? ?"
-    r"(?:z|[a-z]{{3,4}})?(?:(?P<sign>[-+])(?P<zone_h>00):?(?P<zone_m>00)?)?(?: [a-z]{{3,4}})?"
+    r"(?P<zone>z|[a-z]{{3,4}})?(?:(?P<sign>[-+])(?P<zone_h>00):?(?P<zone_m>00)?)?(?: [a-z]{{3,4}})?"
 )
 _FORMS = [
     re.compile(rf"[\[ ]*{form}[\] ]*")
@@ -34,38 +34,42 @@ _FORMS = [
 ]
 
 
-class Stamps(NamedTuple):
-    seconds: Array  # NaN where a cell cannot be read
-    dated: bool
-    timed: bool
-    from_1970: bool  # not without a date, or if day and month cannot be told apart
+def date_order(cells: Array) -> str | None:
+    """One of the `ORDERS`, or None unless most cells are dates or times.
 
-
-def read_stamps(cells: Array) -> Stamps | None:
-    """None unless most cells are dates or times. A time with no zone counts as UTC."""
+    The right order of day and month reads most dates, and leaves the smallest steps.
+    """
     if cells.dtype.kind == "M":
-        seconds = (cells - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-        return Stamps(seconds, True, bool(np.nansum(seconds % DAY)), True)
+        return "ymd"
     tried = {re.sub(rb"\d", b"0", cell) for cell in cells[:: len(cells) // 20 + 1].tolist()}
-    if not any(map(_match, tried)):
+    if not any(map(_match, tried)) or not (fields := _all_fields(cells)):
         return None
-    letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
-    digits = letters - np.uint8(ord("0"))
-    forms, codes = distinct((letters - digits * (digits < 10)).view(cells.dtype)[:, 0])
-    if len(forms) > _MOST_FORMS:
-        return None
-    fields: dict[str, Array] = {}
-    for code, form in enumerate(forms.tolist()):
-        if found := _match(form):
-            rows = slice(None) if len(forms) == 1 else np.flatnonzero(codes == code)
-            for name, values in _fields(found, digits[rows]).items():
-                if name not in fields:
-                    fields[name] = np.full(len(cells), np.nan)
-                fields[name][rows] = values
-    stamps = _joined(fields, day_first=b"00.00" in forms[-1][:6])
-    if np.isfinite(stamps.seconds).mean() > 0.5:
-        return stamps
-    return read_stamps(np.char.replace(cells, b".", b":")) if b"00.00.00" in tried else None
+    dotted = any(b"00.00" in form[:6] for form in tried)
+    # With dots the day comes first, unless that leaves far larger steps than the year does.
+    weights = {"dmy": 1, "ymd": 20} if dotted else {"dmy": 1, "mdy": 1, "ymd": 1}
+    if "year" in fields or "first" not in fields:
+        weights = {"ymd" if "year" in fields else "hms": 1}
+    dates = {order: _dates(fields, order) for order in weights}
+    costs = {
+        order: (np.isnan(date).sum(), weights[order] * np.nansum(np.abs(np.diff(date))))
+        for order, date in dates.items()
+    }
+    best, *ties = (order for order in costs if costs[order] == min(costs.values()))
+    if costs[best][0] >= len(cells) / 2:
+        return "hms" if b"00.00.00" in tried else None
+    sure = dotted or all(np.array_equal(dates[best], dates[tie], equal_nan=True) for tie in ties)
+    return best if sure else "dmy-or-mdy"
+
+
+def read_stamps(cells: Array, order: str) -> tuple[Array, bool]:
+    """Seconds, with NaN where a cell cannot be read; and whether no cell states its zone."""
+    if cells.dtype.kind == "M":
+        return (cells - np.datetime64(0, "s")) / np.timedelta64(1, "s"), True
+    fields = _all_fields(cells, order)
+    seconds = _dates(fields, order) if fields else np.full(len(cells), np.nan)
+    if order != "hms" and "time" in fields:
+        seconds += np.where(np.isnan(fields["time"]), 0, fields["time"])
+    return seconds, "zoned" not in fields
 
 
 def distinct(cells: Array) -> tuple[Array, Array]:
@@ -100,6 +104,21 @@ def _match(form: bytes) -> re.Match[str] | None:
     return None if found and found.groupdict().get("name", "jan") not in _MONTHS else found
 
 
+def _all_fields(cells: Array, order: str = "") -> dict[str, Array]:
+    letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
+    digits = letters - np.uint8(ord("0"))
+    forms, codes = distinct((letters - digits * (digits < 10)).view(cells.dtype)[:, 0])
+    fields: dict[str, Array] = {}
+    for code, form in enumerate(forms.tolist() if len(forms) <= _MOST_FORMS else ()):
+        if found := _match(form.replace(b"00.00.00", b"00:00:00") if order == "hms" else form):
+            rows = slice(None) if len(forms) == 1 else np.flatnonzero(codes == code)
+            for name, values in _fields(found, digits[rows]).items():
+                if name not in fields:
+                    fields[name] = np.full(len(cells), np.nan)
+                fields[name][rows] = values
+    return fields
+
+
 def _fields(found: re.Match[str], digits: Array) -> dict[str, Array | float]:
     parts = {name: text for name, text in found.groupdict().items() if text}
 
@@ -117,33 +136,29 @@ def _fields(found: re.Match[str], digits: Array) -> dict[str, Array | float]:
     if "h" in parts:
         hours = number("h") % 12 + 12 * (parts["half"] == "pm") if "half" in parts else number("h")
         zone = (60 * number("zone_h") + number("zone_m")) * (-1 if parts.get("sign") == "-" else 1)
+        if "sign" in parts or parts.get("zone") in ZONES:
+            fields["zoned"] = 1
+            zone += 0 if "sign" in parts else 60 * ZONES[parts["zone"]]
         fraction = number("part") / 10 ** len(parts.get("part", ""))
         fields["time"] = 60 * (60 * hours + number("m") - zone) + number("s") + fraction
     return fields
 
 
-def _joined(fields: dict[str, Array], day_first: bool) -> Stamps:
+def _dates(fields: dict[str, Array], order: str) -> Array:
+    """In seconds; for `hms`, the times. Dates that read two ways count from the first."""
+    nothing = np.full(len(next(iter(fields.values()))), np.nan)
+    if order == "hms":
+        return fields.get("time", nothing)
+    if order == "dmy-or-mdy":
+        dates = min(
+            (_dates(fields, each) for each in ("dmy", "mdy")), key=lambda d: np.isnan(d).sum()
+        )
+        return np.asarray(dates - np.fmin.reduce(dates))
     if "year" in fields:
-        dates = [date_seconds(fields["year"], fields["month"], fields["day"])]
-    elif "first" in fields:
-        a, b, c = fields["first"], fields["second"], fields["third"]
-        orders = [(c, b, a)] if day_first else [(c, b, a), (c, a, b), (a, b, c)]
-        dates = [date_seconds(y, m, np.where(d <= 31, d, 0)) for y, m, d in orders]
-    else:
-        return Stamps(fields["time"], False, True, False)
-    best, sure = _likeliest(dates) if len(dates) > 1 else (dates[0], True)
-    if "time" in fields:
-        best = best + np.where(np.isnan(fields["time"]), 0, fields["time"])
-    return Stamps(best, True, "time" in fields, sure)
-
-
-def _likeliest(dates: list[Array]) -> tuple[Array, bool]:
-    """The right order of day and month reads most dates, and leaves the smallest steps."""
-    costs = [(np.isnan(date).sum(), np.nansum(np.abs(np.diff(date)))) for date in dates]
-    best, *ties = (date for date, cost in zip(dates, costs, strict=True) if cost == min(costs))
-    if all(np.array_equal(best, other, equal_nan=True) for other in ties):
-        return best, True
-    return best - np.fmin.reduce(best), False
+        return date_seconds(fields["year"], fields["month"], fields["day"])
+    given = zip(order, ("first", "second", "third"), strict=True)
+    part = {letter: fields.get(name, nothing) for letter, name in given}
+    return date_seconds(part["y"], part["m"], np.where(part["d"] <= 31, part["d"], 0))
 
 
 def is_calendar_word(word: str) -> bool:

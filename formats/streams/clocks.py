@@ -25,20 +25,6 @@ class UntimedError(InputError):
     """A line of a file holds no time."""
 
 
-def time_zone(name: str) -> tzinfo:
-    from zoneinfo import ZoneInfo
-
-    try:
-        if name[:1] in ("+", "-"):
-            return datetime.strptime(name, "%z").tzinfo or UTC
-        return UTC if name.upper() == "UTC" else ZoneInfo(name)
-    except (ValueError, KeyError, OSError):
-        raise InputError(
-            f"--time-zone {name!r:.60} is unknown here. Give a name such as Europe/Paris (without "
-            "a zone database, run: pip install tzdata), or an offset such as +01:00."
-        ) from None
-
-
 class Clock:
     """Turns stamps into Unix times, and says when they cannot be right.
 

@@ -1,7 +1,7 @@
 """A table as every reader of recordings gives it, and what the user may say about a file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cbdsbl.formats.storage import Array
 
@@ -21,6 +21,15 @@ class Hints:
     missing: Sequence[str] = ()
     channels: str | None = None  # "rows" or "columns" of an array
     series: Sequence[str] = ()  # the columns that name a row's sensor, or "none"
+    time_columns: Sequence[str] = ()  # or "none"
+    time_format: Sequence[str] = ()  # one for each of them
+    time_zone: str | None = None  # of times that state none
+    hold: bool = False  # a reading holds until the next
+    columns: Sequence[str] = ()  # the channels that were read
+
+    def completed(self, guesses: "Hints") -> "Hints":
+        unset = vars(Hints())
+        return replace(self, **{k: v for k, v in vars(guesses).items() if v != unset[k]})
 
 
 @dataclass

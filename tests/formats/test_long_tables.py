@@ -6,8 +6,8 @@ import pytest
 from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.channels import choose_channels
 from cbdsbl.formats.recordings.named_columns import table_from_columns
+from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.formats.text.tables import Hints
-from cbdsbl.formats.text.text_tables import read_text_table
 
 K = np.arange(48)
 START = 1_710_496_800
@@ -41,7 +41,7 @@ def long_table(names, row, in_blocks, late=0):
 def read(tmp_path):
     def read(text, columns=None, series=()):
         (path := tmp_path / "r.csv").write_text(text)
-        return choose_channels(path, read_text_table(path, Hints()), columns, series)
+        return read_recording(path, columns, Hints(series=series))
 
     return read
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from cbdsbl.cli.shared.options import flag, option, split_names
 from cbdsbl.errors import InputError
-from cbdsbl.formats.streams.clocks import TICKS_PER_SECOND, Clock, time_zone
+from cbdsbl.formats.streams.clocks import TICKS_PER_SECOND, Clock
 from cbdsbl.formats.streams.line_protocol import line_records
 from cbdsbl.formats.streams.payloads import Decoder
 from cbdsbl.formats.streams.raw_windows import RawWindows
@@ -20,6 +20,7 @@ from cbdsbl.formats.streams.tag_trial import TagTrial
 from cbdsbl.formats.streams.timed_frames import TimedFrames
 from cbdsbl.formats.streams.uptime import Uptime
 from cbdsbl.formats.streams.windows import Parse, Windows
+from cbdsbl.formats.zones import time_zone
 from cbdsbl.protocol.machine import Throttle
 
 MakeDecoder = Callable[[int], Decoder]  # given m

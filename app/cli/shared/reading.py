@@ -1,11 +1,11 @@
 """The options that say how to read a recording, and how to encode it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from cbdsbl.cli.shared.options import grouped, option, split_names
+from cbdsbl.cli.shared.options import flag, grouped, option, split_names
 from cbdsbl.errors import printable
 from cbdsbl.formats.recordings.reader import Recording, read_recording
 from cbdsbl.formats.text.tables import Hints
@@ -34,6 +34,22 @@ class Reading:
         return calibration
 
 
+def as_options(hints: Hints) -> list[str]:
+    """The words of a command line that give these hints."""
+    words = []
+    for name, value in vars(hints).items():
+        given = f"--{name.replace('_', '-')}"
+        if isinstance(value, bool):
+            words += [given] * value
+        elif name == "missing":
+            words += [f"{given}={mark}" for mark in value]
+        elif isinstance(value, list | tuple):
+            words += [f"{given}={','.join(value)}"] if value else []
+        elif value is not None:
+            words.append(f"{given}={'tab' if value == chr(9) else value}")
+    return words
+
+
 def _reading(
     columns: Annotated[
         list[str] | None,
@@ -52,9 +68,26 @@ def _reading(
     series: Annotated[
         list[str] | None, _hint("Columns that name each row's sensor, or none.")
     ] = None,
+    time_columns: Annotated[
+        list[str] | None, _hint("Columns that together give each row's time, or none.")
+    ] = None,
+    time_format: Annotated[
+        list[str] | None, _hint("Of each: dmy, mdy, ymd, hms, unix, serial, s, ms, year…")
+    ] = None,
+    time_zone: Annotated[
+        str | None, _hint("Of times that state none: Europe/Paris or +01:00.", "ZONE", "UTC")
+    ] = None,
+    hold: Annotated[bool, flag("--hold", "Hold each reading until the next.")] = False,
 ) -> Reading:
     marks, keys = missing or (), split_names(series, "--series") or ()
     hints = Hints(delimiter, decimal, encoding, header, sheet, variable, marks, channels, keys)
+    hints = replace(
+        hints,
+        time_columns=split_names(time_columns, "--time-columns") or (),
+        time_format=split_names(time_format, "--time-format") or (),
+        time_zone=time_zone,
+        hold=hold,
+    )
     return Reading(split_names(columns, "--columns"), hints)
 
 

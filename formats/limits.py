@@ -25,3 +25,11 @@ def check_phi(source: object, name: str, shape: tuple[int, ...]) -> None:
             f"{source}: phi is at least {shape[0]}×{shape[1]}, over the limit of {MAX_M}×{MAX_N}. "
             "Use shorter frames."
         )
+
+
+def check_columns(path: object, width: int) -> None:
+    if width > MAX_SITES:
+        raise InputError(
+            f"{path} has {width:,} columns, over the limit of {MAX_SITES:,}. "
+            "Transpose it so that each row is a sample, or split it."
+        )

@@ -11,7 +11,7 @@ import numpy as np
 
 from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.ids import composed, in_order
-from cbdsbl.formats.limits import MAX_SITES
+from cbdsbl.formats.limits import check_columns
 from cbdsbl.formats.recordings import arrays, audio, instruments, parquet, sigmf, workbooks
 from cbdsbl.formats.recordings.channels import choose_channels, in_pieces
 from cbdsbl.formats.recordings.several_files import side_by_side
@@ -175,11 +175,7 @@ def _from_table(path: Path, table: Table, request: Request) -> Source:
 def _check_shape(path: Path, length: int, width: int) -> None:
     if not length * width:
         raise InputError(f"{path} holds no samples. Give a row per sample, a column per channel.")
-    if width > MAX_SITES:
-        raise InputError(
-            f"{path} has {width:,} columns, over the limit of {MAX_SITES:,}. "
-            "Transpose it so that each row is a sample, or split it."
-        )
+    check_columns(path, width)
 
 
 def _guarded(path: Path, kind: str, stored: Stored, hints: Hints) -> Stored:

@@ -16,7 +16,8 @@ _BUOY_MARK = "MM"  # in capitals only, since mm is a unit
 _PLAIN = str.maketrans("−－．，", "--.,", "\u00a0\u202f\u2009'’")
 _ZERO_OR_ONE = str.maketrans("23456789", "11111111")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ,.])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
-_C_NAN = re.compile(r"[-+]?nan\(\w*\)", re.ASCII | re.IGNORECASE)  # as in Windows' -nan(ind)
+# What C's libraries print, as -nan(ind) and -1.#J, and a display with no reading, as --.-
+_NO_NUMBER = re.compile(r"(?ai)[-+]?(nan\(\w*\)|nan[qs]|1[.,](#(?!INF)[a-z]+0*|\$)|[-*]+[.,][-*]+)")
 _TRAILING_MINUS = re.compile(r"(\d[\d., ]*)-")
 BRACKETED = re.compile(r"\((\d[\d., ]*)\)")
 
@@ -39,20 +40,18 @@ class Cells:
         self.decimal, self._brackets = decimal, brackets
         self._other = "," if decimal == "." else "."
         self._is_plain = re.compile(rf"-?[0-9]+(?:[{decimal}][0-9]+)?").fullmatch
-        self._marks = {*_MARKS.split("|"), *(mark.lower() for mark in missing)}
+        self._marks = {*_MARKS.split("|"), *(mark.lower() for mark in set(missing) - {_BUOY_MARK})}
 
     def value(self, cell: str) -> Number | None:
         """NaN for a missing value, None for text."""
         if self._is_plain(cell) and cell not in self._marks:  # the usual cell, quickly
             return float(cell.replace(",", "."))
-        if cell.lower() in self._marks or cell == _BUOY_MARK:
+        if self.is_mark(cell):
             return math.nan
         if ":" in cell:
             return None
         if not cell.isascii() or "'" in cell:
             cell = cell.translate(_PLAIN)
-        if cell.endswith(")") and _C_NAN.fullmatch(cell):
-            return math.nan
         if (real := self._real(cell)) is not None or "_" in cell:
             return real
         if cell.endswith(("i", "j", "I", "J", "i)", "j)")):
@@ -60,6 +59,9 @@ class Cells:
         owed = _TRAILING_MINUS.fullmatch(cell) or (self._brackets and BRACKETED.fullmatch(cell))
         size = self._real(owed[1].strip()) if owed else None
         return None if size is None else -size
+
+    def is_mark(self, cell: str) -> bool:
+        return cell.lower() in self._marks or cell == _BUOY_MARK or bool(_NO_NUMBER.fullmatch(cell))
 
     def spelt_marks(self) -> set[str]:
         """The likeliest spellings of a missing value, for a parser that minds their case."""

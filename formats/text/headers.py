@@ -1,7 +1,9 @@
 """Which of the rows above the samples holds the names."""
 
 import re
+from pathlib import Path
 
+from cbdsbl.errors import InputError
 from cbdsbl.formats.text.cells import Kind
 from cbdsbl.formats.text.layout import Layout
 from cbdsbl.formats.text.rows import Row, trimmed
@@ -16,6 +18,7 @@ _PROPERTY = re.compile(
     r"|serial|yr|mo|dy|hr|mn|\d+[dns])\W*"
 )
 _CLOCK = re.compile(r"(?i)\W*(date|time|zeit|datum)")
+_INDEX = re.compile(r"(?i)[#iknt]|id|idx|index|no\.?|nr|num|row|sample|seq|record|count(er)?")
 
 
 def find_header(rows: list[Row], layout: Layout) -> Row | None:
@@ -49,18 +52,51 @@ def numbers_sensors(rows: list[Row], layout: Layout) -> bool:
     return any(map(layout.has_fractions, rows[1:]))
 
 
-def is_spoilt_sample(row: Row, layout: Layout) -> bool:
-    """Whether a row is like the samples, but for an unknown word in place of its first number."""
-    kinds = layout.kinds(row)
-    return (
-        not row.comment
-        and layout.numeric[0] == 0
-        and len(kinds) == layout.width > 1
+def column_names(
+    path: Path, header: Row, rows: list[Row], layout: Layout, notes: list[str]
+) -> list[str]:
+    """Where names are too few, the first column or the last must be the one that has none."""
+    names, hints, width = trimmed(header.cells), layout.description, layout.numeric[-1] + 1
+    if len(names) >= width:
+        return names
+    one_short, first = len(names) == width - 1, [row.cells[0] for row in rows[:-1]]
+    split = hints.delimiter == "," and not hints.decimal and len(header.cells) < width
+    if not split or any(map(layout.has_fractions, rows)):  # the commas are not decimal ones
+        placed = len(header.cells) >= width or not hints.delimiter
+        named = _CLOCK.match(names[0]) or _INDEX.fullmatch(names[0])
+        counts = first in ([str(at + start) for at in range(len(first))] for start in (0, 1))
+        labels = counts or (layout.labelled and len(set(first)) == len(first))
+        if one_short and not placed and ({0, 1} <= layout.stamped or (labels and not named)):
+            notes.append("The names are one short, so the first column has none.")
+            return ["", *names]
+        if hints.header or (one_short and (placed or (named and (counts or layout.stamped)))):
+            notes.append(f"The names are too few, so only the first {len(names)} columns have one.")
+            return names + [""] * (width - len(names))
+    raise InputError(
+        f"{path} has {len(names)} names above {width} values. Give "
+        f"{'--decimal , for decimal commas, or ' * split}the line of the names with --header: "
+        f"{header.line} if these name the first columns, or 0 for none."
+    )
+
+
+def refuse_spoilt(path: Path, above: list[Row], layout: Layout) -> None:
+    """Right under the names, a word among numbers is a mistake in the first sample."""
+    if not above or above[-1].comment or layout.numeric[0] or len(layout.numeric) < 2:
+        return
+    row, given, kinds = above[-1], layout.description.header, layout.kinds(above[-1])
+    names = find_header(above[:-1], layout) if given is None else None
+    if (
+        (given or (names and _names_all(names, layout) and names.line >= row.line - 3))
+        and len(kinds) == layout.width
         and kinds[0] is Kind.WORD
         and not (_PROPERTY.fullmatch(row.cells[0]) or _CLOCK.match(row.cells[0]))
-        and layout.numeric[-1] > 0
         and all(kinds[at] is Kind.NUMBER for at in layout.numeric[1:])
-    )
+    ):
+        raise InputError(
+            f"{path}: line {row.line} starts with {row.cells[0][:40]!r}, which is not a number. "
+            "Correct it or start the line with #. If it marks a gap, give --missing; if the line "
+            "holds the names, --header."
+        )
 
 
 def _describes(row: Row, above: list[Row], layout: Layout) -> bool:
@@ -71,7 +107,7 @@ def _describes(row: Row, above: list[Row], layout: Layout) -> bool:
         _CLOCK.match(row.cells[0]) and not any(_CLOCK.match(other.cells[0]) for other in above)
     ):
         return True
-    names = [other for other in above if names_all(other, layout)]
+    names = [other for other in above if _names_all(other, layout)]
     if not names or len(row.cells) <= layout.numeric[-1]:
         return False
     captioned = layout.numeric[0] > 0 or Kind.NUMBER in layout.kinds(row)
@@ -91,7 +127,7 @@ def _is_property(cell: str) -> bool:
     return bool(UNIT.fullmatch(cell) or _PROPERTY.fullmatch(cell))
 
 
-def names_all(row: Row, layout: Layout) -> bool:
+def _names_all(row: Row, layout: Layout) -> bool:
     """Whether a row has a word of its own for each column of numbers."""
     if len(row.cells) <= layout.numeric[-1] or Kind.NUMBER in layout.kinds(row):
         return False
@@ -108,10 +144,5 @@ def _is_mostly_figures(row: Row, layout: Layout) -> bool:
 def _spans(row: Row, layout: Layout) -> bool:
     if row.comment:
         return 1 < layout.numeric[-1] + 1 <= len(trimmed(row.cells)) <= layout.width
-    # One name above pairs of whole numbers: the comma may be a decimal one.
-    lone_name = layout.width == 2 and len(row.cells) == 1 and " " not in row.cells[0]
-    return (
-        sum(map(bool, row.cells)) >= min(2, len(layout.numeric))
-        or (row.cells[0] == "" and len(row.cells) == layout.width)
-        or lone_name
-    )
+    unnamed = row.cells[0] == "" and len(row.cells) == layout.width
+    return unnamed or sum(map(bool, row.cells)) >= min(2, len(layout.numeric))

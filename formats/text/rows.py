@@ -10,7 +10,15 @@ COMMENT = re.compile(r"\s*(%|//|```|#(?!N/A|NV\b|[A-Z/0]+[!?]))+\s*")  # but not
 QUOTED = re.compile(r'"[^"]*"')
 MAX_CELL_LINES = 10
 _DECLARED = re.compile(r'"?sep=([^"\w\r\n])"?[,;\s]*')  # Excel's own hint
-_SPACED_COMMAS = r"(^|\s)[-+]?\d+,\d+\s+[-+]?\d+,\d+(\s|$)"
+# With a decimal comma, or with commas between thousands.
+COMMA_NUMBER = (
+    r"[-+]?(?:(?:0|[1-9]\d*|\d{1,3}(?:\.\d{3})+),\d+(?:[eE][-+]?\d+)?|\d{1,3}(?:,\d{3})+\.\d+)"
+)
+# Two such numbers, or a line of figures with no comma outside one.
+_SPACED_COMMAS = (
+    rf"(^|\s){COMMA_NUMBER}\s+{COMMA_NUMBER}(\s|$)"
+    rf"|^\s*(?=\S+ +\S)(?>({COMMA_NUMBER}|q|[AP]M|[-+\d][^\s,]*)(\s+|$))+$"
+)
 
 
 class Row(NamedTuple):

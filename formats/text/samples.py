@@ -13,103 +13,37 @@ import numpy as np
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.storage import Array, check_size
 from cbdsbl.formats.text.cells import Number
-from cbdsbl.formats.text.headers import find_header, is_spoilt_sample, names_all, numbers_sensors
-from cbdsbl.formats.text.layout import (
-    END_OF_HEADER,
-    Layout,
-    after_header_blocks,
-    clear_side_settings,
-)
+from cbdsbl.formats.text.layout import END_OF_HEADER, Layout
 from cbdsbl.formats.text.rows import Row, trimmed
-from cbdsbl.formats.text.tables import WORD_BYTES, Hints, Table, Text
+from cbdsbl.formats.text.tables import WORD_BYTES, Table, Text
 
-HEAD_ROWS = 1000  # the layout is judged from these
-_HEAD_CELLS = 200_000
+_MOST_TORN = 1000  # lines, before the end of the file
 _BATCH_CELLS = 100_000
 _NOISE = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f⸮\ufffdÿ]")
 _RECENT = 50  # rows that the last cell of a file is compared with
+_PROSE, _COMMENTS = "Skipped lines that hold no samples", "Skipped lines of comment"
+_EXTRA, _TORN = "Left out text after the last column, on lines", "Dropped torn lines"
 
 Parsed = tuple[Row, list[Number | None]]
-
-
-def start_samples(path: Path, rows: Iterator[Row], hints: Hints, usual: str = "") -> "Samples":
-    """Take the first `rows`, and find the layout and the names in them.
-
-    `usual` is the decimal mark to assume when the numbers do not tell.
-    """
-    head = _head(rows)
-    named = [row for row in head if row.line == hints.header]
-    if hints.header and not named:
-        raise InputError(f"{path} has no names on line {hints.header}. Correct --header.")
-    head = [row for row in head if row.line > (hints.header or 0)]
-    body, notes = after_header_blocks(head), []
-    if cleared := clear_side_settings(body):
-        notes.append(f"Skipped the settings in columns {listed(list(map(str, cleared)))}.")
-    layout = Layout(path, body, hints, usual)
-    start = next((at for at, row in enumerate(body) if layout.opens_samples(row)), 0)
-    header = named[0] if named else None
-    if start and is_spoilt_sample(body[start - 1], layout):
-        _refuse_spoilt(path, body[:start], layout, hints)
-    if hints.header is None:
-        header = find_header(body[:start], layout)
-        if (not header or header.comment) and numbers_sensors(body[start:], layout):
-            header, start = body[start], start + 1
-            notes.append("Read the first line's whole numbers as names. If not, give --header 0.")
-        elif header and layout.has_fractions(header):
-            notes.append(f"Read line {header.line} as names. If it is a sample, correct it.")
-    skipped = [row for row in head if row.line < body[start].line and row is not header]
-    samples = Samples(path, layout, trimmed(header.cells) if header else None, notes)
-    samples.skipped += [row.line for row in skipped if not row.comment]
-    samples.add_rows(body[start:])
-    return samples
-
-
-def _refuse_spoilt(path: Path, rows: list[Row], layout: Layout, hints: Hints) -> None:
-    """Right under the names, a word among numbers is a mistake in the first sample."""
-    row = rows[-1]
-    names = find_header(rows[:-1], layout) if hints.header is None else None
-    if hints.header or (names and names_all(names, layout) and names.line >= row.line - 3):
-        raise InputError(
-            f"{path}: line {row.line} starts with {row.cells[0][:40]!r}, which is not a number. "
-            "Correct it or start the line with #. If it marks a gap, give --missing; if the line "
-            "holds the names, --header."
-        )
-
-
-def _head(rows: Iterator[Row]) -> list[Row]:
-    head, size = [], 0
-    for row in rows:
-        if any(row.cells):
-            head.append(row)
-            size += len(row.cells)
-        if len(head) >= HEAD_ROWS or (size > _HEAD_CELLS and len(head) > 20):
-            break
-    return head
 
 
 class Samples:
     """The samples so far. They come as rows of cells, or as columns that are parsed already."""
 
-    def __init__(
-        self, path: Path, layout: Layout, names: list[str] | None, notes: list[str]
-    ) -> None:
-        if names and len(names) <= layout.numeric[-1]:
-            raise InputError(
-                f"{path} has {len(names)} names above {layout.numeric[-1] + 1} values. Give "
-                "--decimal , for decimal commas, or the line of the names with --header (0: none)."
-            )
-        self.path, self.layout, self.names, self.notes = path, layout, names, notes
-        self.width = max(layout.width, len(names or ()))
-        self.skipped: list[int] = []  # lines
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.path, self.layout, self.names, self.notes = path, layout, layout.names, [*layout.notes]
+        self.width = max(layout.width, len(self.names or ()))
+        self._unused: dict[str, list[int]] = {why: [] for why in (_PROSE, _COMMENTS, _EXTRA, _TORN)}
         self.text: dict[int, Text] = {}
         self.recent: deque[Parsed] = deque(maxlen=_RECENT)
-        self._torn: list[Row] = []
+        self._first_torn: Row | None = None
         # Rows that open with a word wait: only what follows tells a header from a faulty sample.
         self._waiting: list[Parsed] = []
         self._blocks: list[tuple[int, dict[int, Array], dict[int, Array]]] = []
         self._length = self._size = 0
 
     def add_rows(self, rows: Iterable[Row]) -> None:
+        rows = self._unwrapped(rows) if self.layout.description.wrapped else rows
         samples = self._whole(self._without_prose(rows))
         while batch := list(itertools.islice(samples, 1 + _BATCH_CELLS // self.width)):
             self._add_batch(batch)
@@ -141,8 +75,9 @@ class Samples:
             if not np.isnan(samples[:, width - 1]).all():
                 break
             width -= 1
-        names = self._names(width)
-        return Table(names, samples[:, :width], self._notes(names), self.text, words=words)
+        names, used = self._names(width), samples[:, :width]
+        notes, description = self._notes(names), self.layout.description
+        return Table(names, used, notes, self.text, words=words, description=description)
 
     def _names(self, width: int) -> list[str] | None:
         if self.names:
@@ -153,12 +88,12 @@ class Samples:
         return [labels.get(at, "") for at in range(width)] if any(labels.values()) else None
 
     def _notes(self, names: list[str] | None) -> list[str]:
-        notes = list(self.notes)
-        if lines := [*self.skipped, *(row.line for row, _ in self._waiting)]:
-            notes.append(f"Skipped lines that hold no samples: {_listed(lines)}.")
-        if self._torn:
-            lines = [row.line for row in self._torn]
-            notes.append(f"Dropped torn lines: {_listed(lines)}.")
+        self._unused[_PROSE] += [row.line for row, _ in self._waiting]
+        notes = self.notes + [
+            f"{why}: {listed(list(map(str, sorted(lines))), most=6)}."
+            for why, lines in self._unused.items()
+            if lines
+        ]
         if units := [
             f"{(names and names[at]) or at} in {' or '.join(reader.units.values())}"
             for at, reader in self.layout.quantities.items()
@@ -189,12 +124,21 @@ class Samples:
         check_size(self.path, self._size)
         self._blocks.append((length, values, words))
 
+    def _unwrapped(self, rows: Iterable[Row]) -> Iterator[Row]:
+        for row in rows:
+            if row.comment or row.line < self.layout.first_line:
+                yield row
+            else:
+                yield from (Row(row.line, [cell or "nan"]) for cell in trimmed(row.cells))
+
     def _without_prose(self, rows: Iterable[Row]) -> Iterator[Parsed]:
         for row in rows:
-            if row.comment or not any(row.cells):
+            if not any(row.cells) or row.line == self.layout.description.header:
                 continue
-            if END_OF_HEADER.fullmatch(row.cells[0]) or self._repeats_names(row):
-                self.skipped += [*(held.line for held, _ in self._waiting), row.line]
+            if row.comment or row.line < self.layout.first_line:
+                self._unused[_COMMENTS if row.comment else _PROSE].append(row.line)
+            elif END_OF_HEADER.fullmatch(row.cells[0]) or self._repeats_names(row):
+                self._unused[_PROSE] += [*(held.line for held, _ in self._waiting), row.line]
                 self._waiting.clear()
             elif self._is_prose(row, numbers := self.layout.values(row)):
                 self._waiting.append((row, numbers))
@@ -219,7 +163,7 @@ class Samples:
         waiting, self._waiting = self._waiting, []
         for row, numbers in waiting:
             if self.layout.width > 1 and not _has_number(numbers):
-                self.skipped.append(row.line)
+                self._unused[_PROSE].append(row.line)
             else:
                 yield row, numbers
 
@@ -229,12 +173,15 @@ class Samples:
             if not row.ended and self._is_cut(row, numbers):
                 self.notes.append(f"Dropped the unfinished line {row.line}: the file stops in it.")
             elif short and not _has_number(numbers):
-                self.skipped.append(row.line)
+                self._unused[_PROSE].append(row.line)
             elif short or self._is_garbled(row, numbers):
-                self._torn.append(row)
-                if len(self._torn) > HEAD_ROWS:
+                self._first_torn = self._first_torn or row
+                self._unused[_TORN].append(row.line)
+                if len(self._unused[_TORN]) > _MOST_TORN:
                     self._check_torn()
             else:
+                if any(row.cells[self.width :]):
+                    self._unused[_EXTRA].append(row.line)
                 self.recent.append((row, numbers))
                 yield row, numbers
 
@@ -248,8 +195,8 @@ class Samples:
 
     def _check_torn(self) -> None:
         """A few lines of the wrong length are torn. Many mean that the layout is misjudged."""
-        if len(self._torn) > min(self._length // 8, max(3, self._length // 100)):
-            row, width = self._torn[0], self.layout.width
+        row, width, torn = self._first_torn, self.layout.width, len(self._unused[_TORN])
+        if row and torn > min(self._length // 8, max(3, self._length // 100)):
             fault = f"has {len(row.cells)} values, but others have {width}"
             raise InputError(
                 f"{self.path}: line {row.line} {'is garbled' if len(row.cells) == width else fault}"
@@ -287,7 +234,3 @@ class Samples:
 
 def _has_number(numbers: list[Number | None]) -> bool:
     return any(number is not None and number == number for number in numbers)
-
-
-def _listed(lines: list[int]) -> str:
-    return listed([str(line) for line in sorted(lines)], most=6)

@@ -26,6 +26,7 @@ class Hints:
     time_zone: str | None = None  # of times that state none
     hold: bool = False  # a reading holds until the next
     columns: Sequence[str] = ()  # the channels that were read
+    wrapped: bool = False  # the values of a text table are one signal, line after line
 
     def completed(self, guesses: "Hints") -> "Hints":
         unset = vars(Hints())

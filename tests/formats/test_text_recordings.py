@@ -12,7 +12,7 @@ import pytest
 
 from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.reader import read_recording
-from cbdsbl.formats.text import plain_text, samples, text_tables
+from cbdsbl.formats.text import guess, plain_text, text_tables
 from cbdsbl.formats.text.matrix_csv import read_matrix
 from cbdsbl.formats.text.tables import Hints
 
@@ -299,7 +299,7 @@ def test_the_compiled_parser_reads_as_the_plain_one(tmp_path, monkeypatch, names
             rows[at] = spoil.format(row=rows[at], names=names, blank=blank)
     text = "\n".join([names, *rows, "End of data\n"])
     path.write_bytes((text.replace(".", ",") if ";" in names else text).encode())
-    monkeypatch.setattr(samples, "HEAD_ROWS", 50)
+    monkeypatch.setattr(guess, "HEAD_ROWS", 50)
     plain = text_tables.read_text_table(path, Hints())
     taken, add = [], bulk.BulkParser.add
     monkeypatch.setattr(plain_text, "_MAPPED_BYTES", 0)

@@ -78,6 +78,7 @@ def _reading(
         str | None, _hint("Of times that state none: Europe/Paris or +01:00.", "ZONE", "UTC")
     ] = None,
     hold: Annotated[bool, flag("--hold", "Hold each reading until the next.")] = False,
+    wrapped: Annotated[bool, flag("--wrapped", "One signal, several values to a line.")] = False,
 ) -> Reading:
     marks, keys = missing or (), split_names(series, "--series") or ()
     hints = Hints(delimiter, decimal, encoding, header, sheet, variable, marks, channels, keys)
@@ -87,6 +88,7 @@ def _reading(
         time_format=split_names(time_format, "--time-format") or (),
         time_zone=time_zone,
         hold=hold,
+        wrapped=wrapped,
     )
     return Reading(split_names(columns, "--columns"), hints)
 

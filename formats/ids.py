@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from cbdsbl.errors import InputError
+from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.limits import MAX_ID_BYTES
 
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)  # on Windows
@@ -33,6 +33,21 @@ def check_id(site: object) -> str:
             "bytes of printable text, with no slash and no leading dot."
         )
     return text
+
+
+def warn_of_doubtful_ids(ids: Iterable[str], source: object) -> None:
+    """Of slips in typing, and of a spreadsheet's row of sums."""
+    first: dict[str, str] = {}
+    near = []
+    for name in ids:
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(". ")
+        if first.setdefault(plain, name) != name:
+            near.append(f"{first[plain]!r} and {name!r}")
+    if near:
+        text = "%s has ids that differ only by case or a full stop: %s. Spell each id one way."
+        log.warning(text, source, listed(near))
+    for plain in first.keys() & {"total", "sum"}:
+        log.warning("%s has the id %r. If that is a row of sums, remove it.", source, first[plain])
 
 
 def ids_from_names(names: Iterable[str]) -> list[str]:

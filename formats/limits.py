@@ -5,6 +5,7 @@ from cbdsbl.errors import InputError
 MAX_BYTES = 2**31  # of one file's arrays, unpacked
 MAX_TEXT_BYTES = 2**29
 MAX_TOPOLOGY_BYTES = 2**26
+MAX_LINE = 1_000_000  # characters, in a table of links or positions
 MAX_N = 1_000_000
 MAX_M = 20_000
 MAX_SITES = 10_000

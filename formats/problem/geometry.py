@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cbdsbl.errors import InputError
-from cbdsbl.formats.ids import composed
+from cbdsbl.formats.ids import composed, warn_of_doubtful_ids
 from cbdsbl.formats.limits import MAX_MICROPHONES, MAX_TOPOLOGY_BYTES, check_count
 from cbdsbl.formats.storage import Array, reading, write_atomically
 from cbdsbl.formats.text.cells import lone_number
@@ -43,6 +43,7 @@ def read_geometry(path: Path) -> dict[str, Array]:
         arrays.setdefault(composed(cells["array"]), []).append(place)
     if not arrays:
         raise InputError(f"{path} lists no microphones. Give a row for each, in channel order.")
+    warn_of_doubtful_ids(arrays, path)
     return {name: np.array(places) for name, places in arrays.items()}
 
 
@@ -75,7 +76,7 @@ def _table(text: str, path: Path) -> tuple[Row, list[Row]]:
 
 
 def _has_data(row: Row) -> bool:
-    return any(cell.strip("()[]") not in ("", "m") for cell in row.cells)
+    return any(cell.strip("()[]") not in ("", "m", "-") for cell in row.cells)
 
 
 def _names(header: Row) -> list[str]:

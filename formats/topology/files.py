@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from xml.parsers import expat
 
-from cbdsbl.errors import InputError, listed, log
-from cbdsbl.formats.ids import check_id, in_order
+from cbdsbl.errors import InputError
+from cbdsbl.formats.ids import check_id, in_order, warn_of_doubtful_ids
 from cbdsbl.formats.limits import MAX_LINKS, MAX_SITES, MAX_TOPOLOGY_BYTES, check_count
 from cbdsbl.formats.storage import reading, write_atomically
 from cbdsbl.formats.text.plain_text import read_text
@@ -45,20 +45,10 @@ def read_topology(path: Path, radius: float | str | None = None) -> "nx.Graph":
     check_count(f"links {where}", len(links), MAX_LINKS)
     if not sites:
         raise InputError(f"{path} names no sites. Write one link a line, as `a b`.")
-    _warn_of_near_ids(sites, path)
+    warn_of_doubtful_ids(sites, path)
     graph = nx.empty_graph(list(sites))
     graph.add_edges_from(links)
     return graph
-
-
-def _warn_of_near_ids(sites: Iterable[str], path: Path) -> None:
-    first: dict[str, str] = {}
-    pairs = [(first.setdefault(site.casefold().rstrip(". "), site), site) for site in sites]
-    if near := [f"{one!r} and {other!r}" for one, other in pairs if one != other]:
-        log.warning(
-            "%s has ids that differ only by case or a full stop, and are taken as different "
-            "sites: %s. If they are one site, spell it one way.", path, listed(near),
-        )  # fmt: skip
 
 
 def write_topology(path: Path, graph: "nx.Graph") -> None:
@@ -124,7 +114,8 @@ def _gml(document: str, path: Path) -> Links:
     """The sites are the nodes' labels if those can all be ids and differ, and else their ids."""
     import networkx as nx
 
-    check_count(f"sites in {path}", len(re.findall(r"node\s*\[", document)), MAX_SITES)
+    nodes = sum(1 for _ in re.finditer(r"node\s*\[", document))
+    check_count(f"sites in {path}", nodes, MAX_SITES)
     # networkx refuses repeated links unless the file declares them, and many files do not.
     document = re.sub(r"\bmultigraph\s+0", "", document)
     document = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", document, count=1)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cbdsbl.errors import InputError, log
 from cbdsbl.formats.ids import check_id
-from cbdsbl.formats.limits import MAX_LINKS, MAX_SITES, check_count
+from cbdsbl.formats.limits import MAX_LINE, MAX_LINKS, MAX_SITES, check_count
 from cbdsbl.formats.text.cells import lone_number
 from cbdsbl.formats.text.rows import COMMENT, Row, declared_separator, find_separator
 
@@ -63,7 +63,9 @@ def rows_of(text: str) -> Iterator[Row]:
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     for at, found in enumerate(re.finditer(r"([^\r\n]*)(?:\r*\n|\r|$)", text), 1):
-        if not COMMENT.match(line := found[1]):
+        if len(line := found[1]) > MAX_LINE:
+            check_count(f"characters in line {at} of the topology", len(line), MAX_LINE)
+        if not COMMENT.match(line):
             yield at, _REMARK.sub(r"\1", line) if "#" in line or "{" in line else line
 
 
@@ -136,6 +138,10 @@ def links_in(text: str, path: Path) -> Iterator[list[str]]:
         log.info("%s: what stands above line %d is taken as a header.", path, rows[0].line)
     first = 1 if header[:1] == [""] else 0  # under an empty name, R and pandas number the rows
     ends = named if len(named) == 2 else [first, first + 1]
+    if columns(header[first : first + 2], ["weight|distance|cost"]) and len(named) < 2:
+        raise InputError(f"{path} lacks a link's two ends. Name their columns source and target.")
+    if header and rows and not any([*rows[0].cells[:2], *map(real, rows[0].cells)]):
+        del rows[0]  # the weights' unit
     for line, cells, _, _ in chain(rows, rest):
         if len(cells) > 2 and not header and None in map(lone_number, cells[2:]):
             raise InputError(

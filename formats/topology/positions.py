@@ -1,7 +1,7 @@
 """Tables of positions, on a plane or on the Earth, and the links between sites that are near."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import dropwhile, islice
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import numpy as np
 from cbdsbl.errors import InputError
 from cbdsbl.formats.limits import MAX_SITES, check_count
 from cbdsbl.formats.storage import Array
+from cbdsbl.formats.text.cells import Cells, decimal_marks
 from cbdsbl.formats.text.rows import COMMENT, Row
 from cbdsbl.formats.topology.link_tables import ENDS, axes_in, columns, id_in, real, rows_of
 
@@ -18,6 +19,7 @@ _ID = r"(.*_)?(id|name|code|station|sta|site|node|sensor)(_.*)?"
 _HEIGHT = r"(pos_?)?(z|ele|elev|elevation|alt|altitude|height|depth)(_.*)?"
 _ANGLE = re.compile(r"""([\d.,]+)°? ?(?:([\d.,]+)['′] ?)?(?:([\d.,]+)["″] ?)?([NESW]?)""")
 _EARTH_RADIUS = 6_371_000  # metres
+_Number = Callable[[str], float | None]
 
 
 def links_within(radius: float, order: str, text: str, path: Path) -> Iterator[list[str]]:
@@ -28,7 +30,8 @@ def links_within(radius: float, order: str, text: str, path: Path) -> Iterator[l
     if order:  # the names of latitude and longitude tell their order best
         axes = axes[1::-1] if order == "lon,lat" and not in_degrees else axes
         in_degrees = order != "x,y"
-    places = _places(header, rows, axes[:2] if in_degrees else axes, in_degrees, path)
+    number = _degrees if in_degrees else _lengths(rows, axes, ";" in text, path)
+    places = _places(header, rows, axes[:2] if in_degrees else axes, number, path)
     sites, points = list(places), np.array(list(places.values()), dtype=float)
     if in_degrees and (abs(points) > [90, 360]).any():
         raise InputError(
@@ -75,7 +78,7 @@ def _is_text(cells: list[str]) -> bool:
 
 
 def _places(
-    header: list[str], rows: list[Row], axes: list[int], in_degrees: bool, path: Path
+    header: list[str], rows: list[Row], axes: list[int], number: _Number, path: Path
 ) -> dict[str, list[float | None]]:
     unused = {*axes, *columns(header, [_HEIGHT, ""])}
     own, *others = (at for at in range(len(header) + 5) if at not in unused)
@@ -84,7 +87,7 @@ def _places(
         own = named[0]  # the first column names a group of sites, such as a network
     places: dict[str, list[float | None]] = {}
     for line, cells, *_ in rows:
-        point = [(_degrees if in_degrees else real)(cells[at]) for at in axes if at < len(cells)]
+        point = [number(cells[at]) for at in axes if at < len(cells)]
         if None in point or max(own, *axes) >= len(cells):
             raise InputError(
                 f"{path}, line {line} is not a position, as `id x y`. Correct it, or leave "
@@ -93,6 +96,20 @@ def _places(
         if places.setdefault(site := id_in(cells[own], line, path), point) != point:
             raise InputError(f"{path}, line {line} gives {site} a second position. Remove one.")
     return places
+
+
+def _lengths(rows: list[Row], axes: list[int], has_semicolons: bool, path: Path) -> _Number:
+    """The other cells tell whether 3,600 has decimals or thousands."""
+    cells = [cell for row in rows for at in axes for cell in row.cells[at : at + 1]]
+    points, commas, unclear = decimal_marks(cells)
+    if unclear and not (points or commas or has_semicolons):
+        raise InputError(
+            f"{path}: {unclear} may have decimals or thousands. Write it without a comma."
+        )
+    if bool(points) == bool(commas):
+        return real
+    reader = Cells("." if points else ",")
+    return lambda cell: real(str(reader.value(cell)))
 
 
 def _degrees(cell: str) -> float | None:

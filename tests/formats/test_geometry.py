@@ -45,3 +45,9 @@ def test_a_bad_table_is_refused(tmp_path, text, words):
     (tmp_path / "mics.csv").write_text(text)
     with pytest.raises(InputError, match=words):
         read_geometry(tmp_path / "mics.csv")
+
+
+def test_a_slip_in_an_arrays_name_gets_a_warning(tmp_path, caplog):
+    (tmp_path / "mics.csv").write_text("array,x,y,z\n,-,-,-\nHall,0,0,1\nhall,0.1,0,1")
+    assert list(read_geometry(tmp_path / "mics.csv")) == ["Hall", "hall"]
+    assert "'Hall' and 'hall'" in caplog.text

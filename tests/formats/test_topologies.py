@@ -33,6 +33,9 @@ def read(folder, name, text, radius=None, encoding="utf-8"):
         ("t.json", '{"nodes": [{"id": 1}], "links": [{"source": "1", "target": 2}, [2, 3]]}', None),
         ("t.json", '{"edges": [{"source": 1, "target": 2}, {"source": "2", "target": 3}]}', None),
         ("t.csv", "mote,x_m,y_m\n1,0.1,0\n2,0.4,0\n3,0.4,0.3\n", 0.3),
+        ("t.csv", 'id,x,y\n1,0.5,0\n2,900,0\n3,"1,800",0\n', 1000),
+        ("t.csv", "id;x;y\n1;0,5;0\n2;900;0\n3;1.800;0\n", 1000),
+        ("t.csv", "from,to,length\n,,km\n1,2,0.5\n2,3,1\n", None),
         ("t.txt", "1 0 0 0\n2 0 0 1,5\n3 0 0 3\n", 2),
         ("t.csv", "lat,lon,id\n60,0,1\n60,0.001,2\n60,0.002,3\n", 60),
     ],
@@ -49,6 +52,8 @@ def test_every_form_gives_the_same_graph(tmp_path, name, text, radius, encoding)
         ("t.txt", "1 0.5 0\n2 1.5 0", None, "--radius"),
         ("t.txt", "1 2\n2 3", 1, "not a position"),
         ("t.txt", "1 0 0\n1 2 0", 1, "second position"),
+        ("t.csv", 'id,x,y\n1,900,0\n2,"1,800",0', 1000, "decimals or thousands"),
+        ("t.csv", "target,weight\na,0.5\nb,2\nc,1", None, "two ends"),
         ("t.txt", "1 0 0", float("nan"), "above zero"),
         ("t.txt", "0 1 0\n1 0 1\n0 1 0", None, "adjacency"),
         ("t.txt", "a b\nb ../c", None, "line 2.*cannot be an id"),
@@ -68,6 +73,8 @@ def test_ids_that_look_like_a_header_are_kept(tmp_path):
 
 
 def test_too_many_sites_are_refused(tmp_path):
+    with pytest.raises(InputError, match="characters in line 1"):
+        read(tmp_path, "t", "1,2," * 300_000)
     with pytest.raises(InputError, match="limit of 10,000"):
         read(tmp_path, "t", "\n".join(map(str, range(10_001))))
 
@@ -133,7 +140,9 @@ def test_lengths_stay_lengths(tmp_path):
 
 def test_ids_that_differ_by_case_or_a_full_stop_get_a_warning(tmp_path, caplog):
     assert len(read(tmp_path, "t", "mast roof\nRoof gate\n1.1 11\ngate. mast")) == 7
-    assert "sites: 'roof' and 'Roof', 'gate' and 'gate.'. If" in caplog.text
+    assert "stop: 'roof' and 'Roof', 'gate' and 'gate.'. Spell" in caplog.text
+    read(tmp_path, "t", "a 1 0\nb 2 0\nTotal 3 0", 1)
+    assert "'Total'. If that is a row of sums" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -19,13 +19,13 @@ _WHOLE = re.compile(r"\d+\.0+|\d\.\d+e\+0\d")  # as spreadsheets and savetxt wri
 _REMARK = re.compile(rf"((?<![^\s,;|])(?:{_QUOTED}))|(?<=\s)[#{{].*")  # or networkx's {data}
 _NOT_PLAIN = re.compile(r"""["'#{.]""")
 ENDS = [
-    rf"({words})(_.*|id|node)?|(node|site|id|vertex|sensor)_?[{marks}]"
+    rf"({words})(\W?(_.*|id|node))?|(node|site|id|vertex|sensor)[\W_]?[{marks}]"
     for words, marks in [
         ("source|src|from|start|sender|tx", "1a"),
         ("target|dst|dest|destination|to|end|receiver|rx", "2b"),
     ]
 ]
-_AXES = [rf"(pos_?)?{axis}(_.*)?" for axis in "xyz"]
+_AXES = [rf"(pos_?)?{axis}([\W_].*)?" for axis in "xyz"]
 _DEGREES = [
     r"(.*_|gps)?(lat|stla|breite|breitengrad)(_.*)?|.*latitud.*",
     r"(.*_|gps)?(lon|long|lng|stlo|länge|längengrad)(_.*)?|.*longitud.*",
@@ -130,7 +130,9 @@ def links_in(text: str, path: Path) -> Iterator[list[str]]:
     place = _header_place(rows)
     header, rows = ([], rows) if place is None else (rows[place].cells, rows[place + 1 :])
     named = columns(header, ENDS)
-    if len(named) < 2 and (axes_in(header)[0] or _are_positions(rows)):
+    axes = axes_in(header)[0]
+    of_both_ends = axes_in([name for at, name in enumerate(header) if at not in axes])[1]
+    if len(named) < 2 and not of_both_ends and (axes or _are_positions(rows)):
         raise InputError(f"{path} holds positions. Give the range of a link with --radius.")
     if len(rows) > 2 and all(len(c) == len(rows) and set(c) <= {"0", "1"} for _, c, *_ in rows):
         raise InputError(f"{path} is an adjacency matrix. Write one link a line, as `a b`.")
@@ -158,15 +160,19 @@ def _are_positions(rows: list[Row]) -> bool:
 
 
 def columns(header: list[str], names: list[str]) -> list[int]:
-    """The first column of each name that is there. `Site Lat` and `siteLat` count as site_lat."""
-    plain = [re.sub(r"\W+|(?<=[a-z])(?=[A-Z])", "_", cell).strip("_").lower() for cell in header]
-    found = ([at for at, cell in enumerate(plain) if re.fullmatch(name, cell)] for name in names)
+    """The first column of each name that is there."""
+    found = ([at for at, c in enumerate(header) if re.fullmatch(n, c.lower())] for n in names)
     return [places[0] for places in found if places]
+
+
+def worded(header: list[str]) -> list[str]:
+    """`Site Lat` and `siteLat` become site_lat."""
+    return [re.sub(r"\W+|(?<=[a-z])(?=[A-Z])", "_", cell).strip("_") for cell in header]
 
 
 def axes_in(header: list[str]) -> tuple[list[int], bool]:
     """The columns of a position, if they are named, and whether they are latitude and longitude."""
-    degrees, lengths = columns(header, _DEGREES), columns(header, _AXES)
+    degrees, lengths = columns(worded(header), _DEGREES), columns(header, _AXES)
     return (degrees, True) if len(set(degrees)) == 2 else (lengths * (len(lengths) > 1), False)
 
 

@@ -12,7 +12,7 @@ from cbdsbl.formats.limits import MAX_SITES, check_count
 from cbdsbl.formats.storage import Array
 from cbdsbl.formats.text.cells import Cells, decimal_marks
 from cbdsbl.formats.text.rows import COMMENT, Row
-from cbdsbl.formats.topology.link_tables import ENDS, axes_in, columns, id_in, real, rows_of
+from cbdsbl.formats.topology.link_tables import ENDS, axes_in, columns, id_in, real, rows_of, worded
 
 ORDERS = ("lat,lon", "lon,lat", "x,y")
 _ID = r"(.*_)?(id|name|code|station|sta|site|node|sensor)(_.*)?"
@@ -38,7 +38,7 @@ def links_within(radius: float, order: str, text: str, path: Path) -> Iterator[l
             f"{path} has a latitude over 90°, or a longitude over 360°. Correct the names or the "
             f"order of its columns, or give --radius {radius:g}:x,y if they are not degrees."
         )
-    has_unit = columns(header, [r".*[xy]_[kcm]?m"])
+    has_unit = columns(worded(header), [r".*[xy]_[kcm]?m"])
     if not (in_degrees or order or has_unit) and _may_be_degrees(points[:, :2], radius):
         choices = ", ".join(f"{radius:.15g}:{each}" for each in ORDERS)
         raise InputError(
@@ -64,7 +64,7 @@ def _table(text: str, path: Path) -> tuple[list[str], list[Row]]:
     check_count(f"sites in {path}", len(body), MAX_SITES)
     for line in [] if above else text[: 2**16].splitlines()[: body[0].line - 1]:
         names = re.split(r"\s*[,;|]\s*|\s+", COMMENT.sub("", line, count=1).strip())
-        known = len(axes_in(names)[0][:2] + columns(names, [_ID, _HEIGHT]))
+        known = len(axes_in(names)[0][:2] + columns(worded(names), [_ID, _HEIGHT]))
         is_prose = known < (3 if re.search("[,;|\t]", line) else len(names))
         if axes_in(names)[0] and len(names) >= len(body[0].cells) and not is_prose:
             above = [names]  # as savetxt and station lists write the names
@@ -80,10 +80,11 @@ def _is_text(cells: list[str]) -> bool:
 def _places(
     header: list[str], rows: list[Row], axes: list[int], number: _Number, path: Path
 ) -> dict[str, list[float | None]]:
-    unused = {*axes, *columns(header, [_HEIGHT, ""])}
+    unused = {*axes, *columns(worded(header), [_HEIGHT]), *columns(header, [""])}
     own, *others = (at for at in range(len(header) + 5) if at not in unused)
-    named = [at for at in (own, *others) if columns(header[at : at + 1], [_ID])]
-    if named and len({tuple(row.cells[own : own + 1]) for row in rows}) < len(rows):
+    named = [at for at in (own, *others) if columns(worded(header[at : at + 1]), [_ID])]
+    distinct = {tuple(row.cells) for row in rows}
+    if named and len({tuple(row.cells[own : own + 1]) for row in rows}) < len(distinct):
         own = named[0]  # the first column names a group of sites, such as a network
     places: dict[str, list[float | None]] = {}
     for line, cells, *_ in rows:

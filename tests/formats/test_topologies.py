@@ -70,6 +70,9 @@ def test_a_doubtful_topology_is_refused(tmp_path, name, text, radius, cause):
 def test_ids_that_look_like_a_header_are_kept(tmp_path):
     assert len(read(tmp_path, "t", "node1 node2\nnode3 node4")) == 4
     assert len(read(tmp_path, "t", "node1 node2\na b")) == 2
+    assert len(read(tmp_path, "t", "txA rxA\nb c")) == 4
+    assert set(read(tmp_path, "t", "a,b,a_lat,a_lon,b_lat,b_lon\np,q,1,2,3,4")) == {"p", "q"}
+    assert set(read(tmp_path, "t", "mote,x,y,name\n1,0,0,p\n1,0,0,p", 1)) == {"1"}
 
 
 def test_too_many_sites_are_refused(tmp_path):

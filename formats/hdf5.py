@@ -1,4 +1,4 @@
-"""HDF5 files, MATLAB's -v7.3 among them. h5py is imported only when one is used."""
+"""HDF5 files, NetCDF-4 and MATLAB's -v7.3 among them. h5py is imported only when one is used."""
 
 import math
 from contextlib import ExitStack
@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from cbdsbl.errors import need_extra
+from cbdsbl.formats.netcdf import decoded
 from cbdsbl.formats.storage import Array, check_size
-from cbdsbl.formats.variables import LazyArray, Variables
+from cbdsbl.formats.variables import LazyArray, Variables, dense
 
 FAULTS = KeyError, TypeError, RuntimeError
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
-_FILLS = ("_FillValue", "missing_value")
 _MOST_TEXT = 2**16  # entries; longer text is not names
 
 
@@ -32,7 +32,12 @@ def open_hdf5(path: Path, stack: ExitStack) -> Variables:
             return
         if "MATLAB_sparse" in node.attrs:
             found.arrays[name] = _sparse(path, node)
-        elif not isinstance(node, h5py.Dataset) or not node.size or "MATLAB_empty" in node.attrs:
+        elif (
+            not isinstance(node, h5py.Dataset)
+            or not node.size
+            or "MATLAB_empty" in node.attrs
+            or "not a netCDF variable" in str(node.attrs.get("NAME"))
+        ):
             return
         elif node.external or node.is_virtual:
             found.unread[name] = "stored in another file"
@@ -48,25 +53,27 @@ def open_hdf5(path: Path, stack: ExitStack) -> Variables:
 def _add_dataset(found: Variables, name: str, node: Any) -> None:
     import h5py
 
+    read = partial(_read, node)
     if h5py.check_string_dtype(node.dtype) and node.size <= _MOST_TEXT:
-        found.arrays[name] = np.array(node.asstr("utf-8", "replace")[()], str)
-    elif node.dtype.kind in "iuf" and node.attrs.keys() & {"scale_factor", "add_offset", *_FILLS}:
-        found.arrays[name] = LazyArray(node.shape, np.dtype(float), partial(_unpacked, node))
+        found.arrays[name] = np.char.decode(read(()).astype("S"), "utf-8", "replace")
+    elif node.dtype.kind in "iuf":
+        found.arrays[name] = decoded(name, LazyArray(node.shape, node.dtype, read), node.attrs)
     elif node.dtype.names in (("real", "imag"), ("re", "im")):
-        found.arrays[name] = LazyArray(node.shape, np.dtype(complex), lambda at: _joined(node[at]))
-    elif node.dtype.kind in "biufc" or node.dtype.names:
-        found.arrays[name] = LazyArray(node.shape, node.dtype, node.__getitem__)
+        found.arrays[name] = LazyArray(node.shape, np.dtype(complex), lambda at: _joined(read(at)))
+    elif node.dtype.kind in "bc" or node.dtype.names:
+        found.arrays[name] = LazyArray(node.shape, node.dtype, read)
     else:
         found.unread[name] = "not numbers"
 
 
-def _unpacked(node: Any, index: tuple[slice, ...]) -> Array:
-    """By the attributes of the CF conventions, which netCDF and xarray write."""
-    stored = np.asarray(node[index])
-    scale, offset = node.attrs.get("scale_factor", 1), node.attrs.get("add_offset", 0)
-    values = stored.astype(float) * np.asarray(scale).item() + np.asarray(offset).item()
-    fills = [fill for name in _FILLS for fill in np.ravel(node.attrs.get(name, []))]
-    return np.where(np.isin(stored, fills), np.nan, values)
+def _read(node: Any, index: tuple[slice, ...]) -> Array:
+    from h5py import h5z
+
+    layout = node.id.get_create_plist()
+    if not all(h5z.filter_avail(layout.get_filter(n)[0]) for n in range(layout.get_nfilters())):
+        need_extra("hdf5plugin", "hdf5plugin", f"Unpacking {node.name} in {node.file.filename}")
+        import hdf5plugin  # noqa: F401  (adds Blosc, Zstandard, LZ4 and other filters)
+    return np.asarray(node[index])
 
 
 def _add_matlab(found: Variables, name: str, node: Any) -> None:
@@ -97,6 +104,4 @@ def _sparse(path: Path, group: Any) -> Array:
     if "data" not in group:
         return np.zeros(shape)
     rows, starts = (group[part][()].astype(np.int64) for part in ("ir", "jc"))
-    matrix = csc_array((_joined(group["data"][()]), rows, starts), shape)
-    matrix.check_format()  # toarray trusts the indices
-    return np.asarray(matrix.toarray())
+    return dense(path, csc_array((_joined(group["data"][()]), rows, starts), shape))

@@ -7,6 +7,7 @@ import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,18 +15,17 @@ import numpy as np
 
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats import hdf5
-from cbdsbl.formats.limits import check_phi
+from cbdsbl.formats.limits import MAX_SITES, check_phi
 from cbdsbl.formats.storage import Array, check_size, reading
-from cbdsbl.formats.variables import Variables, loaded
+from cbdsbl.formats.variables import LazyArray, Variables, dense, loaded
 
-_PLAIN = {"double", "single", "logical", "char", "sparse"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_NUMBERS = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 _HEADER_BYTES = 128
 _DATA_TYPES = {*range(1, 8), 9, 12, 13, 14, 16, 17, 18}
 _MATRIX = 14  # miMATRIX
 _COMPRESSED = 15  # miCOMPRESSED
 _OPAQUE = 17  # mxOPAQUE_CLASS: a string, table, datetime or other object
+_LARGE = 2**26  # bytes of a variable that is not inflated until it is needed
 _CHUNK = 2**14  # inflates to 16 MiB at most
 
 
@@ -48,30 +48,42 @@ def open_mat(path: Path, stack: ExitStack, nested: bool = True) -> Variables:
     from scipy.io import matlab
 
     faults = (matlab.MatReadError, struct.error, LookupError, ArithmeticError, NameError)
-    with (
-        reading(path, "a MATLAB .mat file", *faults, *hdf5.FAULTS),
-        path.open("rb") as whole,
-        warnings.catch_warnings(action="ignore"),
-    ):
+    guard = partial(reading, path, "a MATLAB .mat file", *faults, *hdf5.FAULTS)
+
+    @cache
+    def values() -> Any:
+        with guard(), warnings.catch_warnings(action="ignore"):
+            for extent in (each for each in packed if each[2] >= _LARGE):
+                _check_inflation(whole, *extent)
+            return matlab.loadmat(file, variable_names=list(shapes))
+
+    with guard(), warnings.catch_warnings(action="ignore"):
+        whole, found = stack.enter_context(path.open("rb")), Variables()
         header = whole.read(_HEADER_BYTES)
         if header.startswith((b"MATLAB 7.3", b"\x89HDF")) or b"HDF5 schema" in header:
             return hdf5.open_hdf5(path, stack)
-        found = Variables()
-        file = _without_objects(whole, header, path, found)
+        file, packed = _without_objects(whole, header, path, found)
+        for extent in (each for each in packed if each[2] < _LARGE):
+            _check_inflation(whole, *extent)
         variables = matlab.whosmat(file, chars_as_strings=False)
         if len({name for name, _, _ in variables}) < len(variables):
             raise ValueError("two variables have one name")
-        wanted = _PLAIN | ({"struct", "cell"} if nested else set())
+        wanted = (
+            _NUMBERS | {"logical", "char", "sparse"} | ({"struct", "cell"} if nested else set())
+        )
         variables = [each for each in variables if not each[0].startswith("__")]
         found.unread |= {name: kind for name, _, kind in variables if kind not in wanted}
         shapes = {name: shape for name, shape, kind in variables if kind in wanted}
         check_size(path, sum(8 * abs(math.prod(map(int, shape))) for shape in shapes.values()))
         for name in () if nested else shapes:
             check_phi(path, name, shapes[name])
-        values = matlab.loadmat(file, variable_names=list(shapes))
-        for name in shapes:
-            for member, value in _members(name, values[name]):
-                _add(found, member, value, path)
+        for name, shape, kind in variables:
+            if kind in _NUMBERS and min(shape) > MAX_SITES:  # likely to be refused, so not loaded
+                read = partial(lambda name, at: values()[name][at], name)
+                found.arrays[name] = LazyArray(shape, np.dtype(float), read)
+            elif kind in wanted:
+                for member, value in _members(name, values()[name]):
+                    _add(found, member, value, path)
         return found
 
 
@@ -103,18 +115,17 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 def _add(found: Variables, name: str, value: Any, path: Path) -> None:
     if hasattr(value, "toarray"):
-        check_size(path, 8 * math.prod(value.shape))
-        value = value.tocsc()
-        value.check_format()  # toarray trusts the indices
-        value = value.toarray()
+        value = dense(path, value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufcU":
         found.arrays[name] = value
     elif value is not None:
         found.unread[name] = "object"
 
 
-def _without_objects(file: IO[bytes], header: bytes, path: Path, found: Variables) -> IO[bytes]:
-    """SciPy cannot list a file that holds an object. Also adds up what the variables unpack to."""
+def _without_objects(
+    file: IO[bytes], header: bytes, path: Path, found: Variables
+) -> tuple[IO[bytes], list[tuple[int, int, int]]]:
+    """SciPy cannot list a file that holds an object. Also gives the compressed variables."""
     if header.startswith(b"# Created by Octave"):
         raise InputError(
             f"{path} is in Octave's text format, which is not read. Load it, and save it again "
@@ -122,8 +133,8 @@ def _without_objects(file: IO[bytes], header: bytes, path: Path, found: Variable
         )
     check_size(path, path.stat().st_size)
     if 0 in header[:4]:  # -v4, which has no compression
-        return file
-    order, total, kept = "<" if header.endswith(b"IM") else ">", 0, []
+        return file, []
+    order, total, kept, packed = "<" if header.endswith(b"IM") else ">", 0, [], []
     if not header.endswith((b"IM", b"MI")):
         raise ValueError("it has no MATLAB header")
     while tag := file.read(8):
@@ -136,7 +147,7 @@ def _without_objects(file: IO[bytes], header: bytes, path: Path, found: Variable
         check_size(path, total)
         file.seek(start)
         if kind == _COMPRESSED:
-            _check_inflation(file, stored, size)
+            packed.append((start, stored, size))
         else:
             _check_elements(file, order, start + stored)
         if struct.unpack_from(f"{order}I", opening, 16)[0] & 0xFF == _OPAQUE:
@@ -146,12 +157,12 @@ def _without_objects(file: IO[bytes], header: bytes, path: Path, found: Variable
             kept.append((start - 8, stored + 8))
         file.seek(start + stored)
     if not found.unread:
-        return file
+        return file, packed
     rest = io.BytesIO()
     for start, size in [(0, _HEADER_BYTES), *kept]:
         file.seek(start)
         rest.write(file.read(size))
-    return rest
+    return rest, packed
 
 
 def _check_elements(file: IO[bytes], order: str, end: int) -> None:
@@ -183,7 +194,8 @@ def _texts(elements: bytes, order: str, count: int) -> Iterator[str]:
         elements = elements[-(-(start + size) // 8) * 8 :]
 
 
-def _check_inflation(file: IO[bytes], stored: int, claimed: int) -> None:
+def _check_inflation(file: IO[bytes], start: int, stored: int, claimed: int) -> None:
+    file.seek(start)
     inflater = zlib.decompressobj()
     while not inflater.eof and (chunk := file.read(min(stored, _CHUNK))):
         stored -= len(chunk)

@@ -15,11 +15,12 @@ def in_full(times: Array, count: int) -> Array:
     return times if len(times) == count else np.linspace(times[0], times[-1], count)
 
 
-def of_first(times: Array, count: int, first: int) -> Array:
-    """The times of the `first` among `count` samples."""
+def of_part(times: Array, count: int, skip: int, length: int) -> Array:
+    """The times of `length` among `count` samples, after the first `skip`."""
     if len(times) == count:
-        return shortened(times[:first])
-    return np.array([times[0], times[0] + (times[-1] - times[0]) * (first - 1) / (count - 1)])
+        return shortened(times[skip : skip + length])
+    places = np.array([skip, skip + length - 1])
+    return np.asarray(times[0] + (times[-1] - times[0]) * places / (count - 1))
 
 
 def at_rate(rate: float | None, count: int, start: float = 0) -> Array | None:

@@ -34,7 +34,8 @@ def reading(path: Path | str, kind: str, *faults: type[Exception]) -> Iterator[N
     except InputError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        lacking = error.filename or path  # may be a file that `path` names
+        raise InputError(f"Cannot read {lacking}: {error.strerror}. Check the path.") from None
     except damage as error:
         raise DamagedError(
             f"{path} is damaged, or is not {kind} ({error!s:.120}). Save or copy it again."
@@ -75,7 +76,7 @@ def check_version(path: Path | str, version: object, newest: int) -> None:
 
 def read_npy(path: Path, check: ShapeCheck = None) -> Array:
     with reading(path, "a NumPy .npy file"), path.open("rb") as file:
-        return _read_array(file, path, path.stat().st_size, path.stem, check)
+        return read_array(file, path, path.stat().st_size, path.stem, check)
 
 
 def read_npz(
@@ -91,7 +92,7 @@ def read_npz(
         for info in members:
             with archive.open(info) as file:
                 key = info.filename[:-4]
-                arrays[key] = _read_array(file, label, info.file_size, key, check)
+                arrays[key] = read_array(file, label, info.file_size, key, check)
         return arrays
 
 
@@ -146,14 +147,13 @@ def make_folder(path: Path) -> None:
         raise kind(f"Cannot write to the folder {path}: {reason}. Choose another folder.")
 
 
-def _read_array(
-    file: IO[bytes], name: Path | str, stored: int, key: str, check: ShapeCheck
-) -> Array:
+def npy_header(file: IO[bytes], name: Path | str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """An array's shape, whether it is in Fortran's order, and its type."""
     layout = np.lib.format
     old = layout.read_magic(file) == (1, 0)
     read_header = layout.read_array_header_1_0 if old else layout.read_array_header_2_0
     try:
-        shape, _, dtype = read_header(file)
+        shape, fortran, dtype = read_header(file)
     except (SyntaxError, TokenError, TypeError):
         raise ValueError("its header cannot be read") from None
     if dtype.hasobject:
@@ -161,10 +161,18 @@ def _read_array(
             f"{name} holds pickled Python objects, which are never loaded. Save plain numeric "
             "arrays, and leave out anything that is None."
         )
+    return shape, fortran, dtype
+
+
+def read_array(
+    file: IO[bytes], name: Path | str, stored: int, key: str = "", check: ShapeCheck = None
+) -> Array:
+    file.seek(0)
+    shape, _, dtype = npy_header(file, name)
     if check:
         check(name, key, shape)
     check_size(name, math.prod(shape) * max(dtype.itemsize, 1 if dtype.kind == "b" else 8))
     if math.prod(shape) * dtype.itemsize > stored:
         raise ValueError("it is shorter than its header says")
     file.seek(0)
-    return layout.read_array(file, allow_pickle=False)
+    return np.lib.format.read_array(file, allow_pickle=False)

@@ -12,7 +12,8 @@ from cbdsbl.agents.feeds.live_node import LiveNode
 from cbdsbl.agents.feeds.pipes import is_regular, read_chunks
 from cbdsbl.agents.feeds.stream_runner import Source
 from cbdsbl.errors import InputError
-from cbdsbl.formats.recordings.audio import SampleFormat, stored_bytes
+from cbdsbl.formats.recordings.audio import plain_bytes
+from cbdsbl.formats.recordings.packed import SampleFormat
 from cbdsbl.formats.recordings.pcm_stream import PcmStream
 from cbdsbl.formats.storage import reading
 from cbdsbl.formats.streams.payloads import Frame
@@ -88,7 +89,12 @@ class Sound(Source):
             self._windows = cut(form.channels, form.rate, self._window)
             if self._pcm.is_wav and not self.live:  # tags may follow the samples
                 with reading(source, _WHAT):
-                    left = stored_bytes(Path("/dev/stdin" if source == "-" else source))
+                    left = plain_bytes(Path("/dev/stdin" if source == "-" else source))
+                if left is None:
+                    raise InputError(
+                        f"{source} has several chunks of samples, or a header that misstates "
+                        "their size. Convert it to plain WAV."
+                    )
             while True:
                 if piece := piece[:left]:
                     yield piece

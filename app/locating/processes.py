@@ -17,7 +17,7 @@ from cbdsbl.coordinator.settings import Settings
 from cbdsbl.deploy.launcher import run_agents
 from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.geometry import write_geometry
-from cbdsbl.formats.recordings.audio import FLOAT, find_samples, is_decodable
+from cbdsbl.formats.recordings.audio import FLOAT, plain_bytes
 from cbdsbl.formats.recordings.stored import pieces
 from cbdsbl.formats.results.fit import POOR
 from cbdsbl.locating.setup import Search
@@ -109,8 +109,8 @@ def _options(search: Search) -> list[str]:
 
 
 def _is_plain_wav(path: Path) -> bool:
-    with path.open("rb") as file, suppress(ValueError):
-        return is_decodable(find_samples(file)[0])
+    with suppress(ValueError):
+        return plain_bytes(path) is not None
     return False
 
 

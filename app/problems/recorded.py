@@ -17,7 +17,7 @@ from cbdsbl.formats.limits import MAX_M, MAX_N, MAX_SITES
 from cbdsbl.formats.problem.node_data import NodeData, check_basis, check_raw_basis
 from cbdsbl.formats.recordings.reader import Recording
 from cbdsbl.formats.recordings.source import Source
-from cbdsbl.formats.sample_times import of_first
+from cbdsbl.formats.sample_times import of_part
 from cbdsbl.problems.problem import DEFAULT_GRAPH, Problem, check_range, check_size
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.recovery.bases import analyse, sensing_matrix
@@ -83,7 +83,7 @@ def compressor(
     projectors = [make_projection(own, m, frame, basis, direct) for own in node_seeds if not raw]
     times = utc = None
     if recording.times is not None:
-        times, utc = of_first(recording.times, length, length - length % frame), recording.utc
+        times, utc = of_part(recording.times, length, 0, length - length % frame), recording.utc
     nodes = [
         NodeData(
             np.zeros((m, frame)) if raw else sensing_matrix(projectors[column], basis), basis=basis,

@@ -1,8 +1,11 @@
-"""Recordings in NumPy, MATLAB and HDF5 files: which arrays are the channels, and which way up."""
+"""Recordings in NumPy, MATLAB, HDF5 and NetCDF files: which arrays are channels, which way up."""
 
 import math
 import re
-from dataclasses import dataclass
+import zipfile
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +14,12 @@ from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.hdf5 import open_hdf5
 from cbdsbl.formats.limits import MAX_SITES
 from cbdsbl.formats.matlab import open_mat
+from cbdsbl.formats.netcdf import open_classic
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.recordings.clocks import Clock, evenly_timed, named_clock
-from cbdsbl.formats.recordings.stored import PIECE_VALUES, Request, Stored, abreast
+from cbdsbl.formats.recordings.stored import Request, Stored, abreast, left_out
 from cbdsbl.formats.sample_times import at_rate
-from cbdsbl.formats.storage import Array, check_size, read_npy, read_npz
+from cbdsbl.formats.storage import Array, check_size, npy_header, read_array
 from cbdsbl.formats.text.tables import Hints
 from cbdsbl.formats.variables import LazyArray, Variables, loaded
 
@@ -26,7 +30,10 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _RATE = re.compile(r"(fs|sr|srate|sfreq|(sampl(e|ing)_?)(rate|freq(uency)?))(_?hz)?", re.IGNORECASE)
-_LABELS = re.compile(r"(ch(an(nel)?)?_?)?(names|labels?)|channels|columns|.*_items", re.IGNORECASE)
+_LABELS = re.compile(
+    r"((ch|chan|channel|station)_?)?(names?|labels?)|channels?|columns|station|.*_items",
+    re.IGNORECASE,
+)
 _HOLDS_SAMPLES = re.compile(r"shape|table|timetable|timeseries|stored in")
 _SETTING = 10  # an array that is this many times shorter than the longest is no channel
 _WIDE = 4  # a matrix that is this many times wider than tall has its channels in rows,
@@ -40,7 +47,8 @@ class Series:
 
     name: str
     array: Array | LazyArray
-    axis: int
+    axis: int = 0
+    rate: float = 0  # if it has one of its own
 
     @property
     def length(self) -> int:
@@ -60,24 +68,48 @@ class Series:
 
 
 def open_npy(path: Path, request: Request) -> Stored:
-    array: Array | LazyArray
-    if path.stat().st_size <= PIECE_VALUES:
-        array = read_npy(path)
-    else:  # mapped anew for each piece, so that pages that were read do not add up
-        mapped = np.load(path, "r")
-        array = LazyArray(mapped.shape, mapped.dtype, lambda at: np.array(np.load(path, "r")[at]))
-    if array.dtype.names:
-        return _stored(path, Variables({"": array}), request.hints)
-    numeric(np.empty(0, array.dtype), "the array", str(path))
-    if not math.prod(array.shape):
-        raise InputError(f"{path} holds no samples. Give a row per sample, a column per channel.")
-    if not array.shape or not _is_table(array):
-        raise InputError(f"{path} has shape {array.shape}. Save it as samples×channels.")
-    return _side_by_side([_oriented("", array, request.hints, set())], Variables(), request.hints)
+    """Of several arrays that were saved to one open file, the largest is read."""
+    file, size = request.stack.enter_context(path.open("rb")), path.stat().st_size
+
+    def next_array() -> tuple[LazyArray, int]:
+        shape, fortran, dtype = npy_header(file, path)
+        # Mapped anew for each piece, so that pages that were read do not add up.
+        mapped = partial(np.memmap, path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
+        meant = np.dtype(float) if dtype.kind == "b" else dtype
+        array = LazyArray(shape, meant, lambda at: np.array(mapped()[at]))
+        if not file.tell() <= (end := file.tell() + math.prod(shape) * dtype.itemsize) <= size:
+            raise ValueError("it is shorter than its header says")
+        return array, file.seek(end)
+
+    held = [next_array()]
+    with suppress(ValueError, InputError):
+        while True:
+            held.append(next_array())
+    found = Variables({f"arr_{n}" * (len(held) > 1): each for n, (each, _) in enumerate(held)})
+    largest = max(found.arrays, key=lambda name: math.prod(found.arrays[name].shape))
+    variable = request.hints.variable or largest or None
+    stored = _stored(path, found, replace(request.hints, variable=variable))
+    if rest := size - held[-1][1]:
+        stored.notes.append(f"Left out (no whole array): the last {rest:,} bytes.")
+    return stored
 
 
 def open_npz(path: Path, request: Request) -> Stored:
-    return _stored(path, Variables(dict(read_npz(path))), request.hints)
+    archive, found = request.stack.enter_context(zipfile.ZipFile(path)), Variables()
+    check_size(path, sum(info.file_size for info in archive.infolist()))
+
+    def member(info: zipfile.ZipInfo) -> LazyArray:
+        file = request.stack.enter_context(archive.open(info))
+        shape, _, dtype = npy_header(file, path)
+        whole = cache(partial(read_array, file, path, info.file_size))
+        return LazyArray(shape, dtype, lambda at: whole()[at])
+
+    for info in archive.infolist():
+        if info.filename.endswith(".npy"):
+            found.arrays[info.filename[:-4]] = member(info)
+        else:
+            found.unread[info.filename] = "no array"
+    return _stored(path, found, request.hints)
 
 
 def open_matlab(path: Path, request: Request) -> Stored:
@@ -85,13 +117,15 @@ def open_matlab(path: Path, request: Request) -> Stored:
 
 
 def open_datasets(path: Path, request: Request) -> Stored:
-    return _stored(path, open_hdf5(path, request.stack), request.hints)
+    with path.open("rb") as file:
+        open_file = open_classic if file.read(3) == b"CDF" else open_hdf5
+    return _stored(path, open_file(path, request.stack), request.hints)
 
 
 def is_clock(series: Series) -> bool:
-    if series.width > 1 or series.array.dtype.kind not in "iufM":
+    if series.width > 1 or series.array.dtype.kind not in "iufMm":
         return False
-    if series.array.dtype.kind == "M":
+    if series.array.dtype.kind in "Mm":
         return True
     if not _CLOCK.fullmatch(name := _last_name(series.name)):
         return False
@@ -107,13 +141,18 @@ def set_times(path: Path, stored: Stored, clock: Series) -> None:
     """A clock whose name and size give no unit counts seconds, unless it is an index."""
     check_size(path, 8 * stored.length)
     values, name = clock.stored(0, stored.length), _last_name(clock.name)
+    unit = getattr(clock.array, "unit", "")
     found: Clock | None
-    if values.dtype.kind == "M":
-        found = Clock((values[:, 0] - np.datetime64(0, "s")) / np.timedelta64(1, "s"), utc=True)
+    if values.dtype.kind in "Mm":
+        elapsed = values[:, 0] - np.zeros((), values.dtype)
+        found = Clock(elapsed / np.timedelta64(1, "s"), utc=values.dtype.kind == "M")
+    elif " since " in unit:
+        stored.notes.append(f"Left out (times in {unit:.60}, which is not understood): {name}.")
+        return
     elif 700_000 < values[0, 0] < 750_000 and path.suffix.lower() == ".mat":
         found = Clock(np.round((values[:, 0] - _DATENUM_1970) * 86_400.0, 3), utc=True)
     else:
-        found = named_clock(values[:, 0].astype(float), name)
+        found = named_clock(values[:, 0].astype(float), f"{name} {unit}".strip())
     if found is None or (not found.in_seconds and name.lower() in ("index", "axis1")):
         stored.notes.append(f"Left out (time or index): {clock.name}.")
         return
@@ -150,6 +189,7 @@ def _last_name(name: str) -> str:
 
 
 def _stored(path: Path, found: Variables, hints: Hints) -> Stored:
+    """What is used is taken out of `found`, and the notes list the rest."""
     tables = _tables(found)
     vectors = [_oriented(name, array, Hints(), set()) for name, array in tables.items()]
     clocks = {each.name: each for each in vectors if is_clock(each)}
@@ -162,28 +202,31 @@ def _stored(path: Path, found: Variables, hints: Hints) -> Stored:
         if asked or name not in clocks
     ]
     chosen = _channels(path, series, found, list(clocks), hints)
-    stored = _side_by_side(chosen, found, hints)
-    taken = [each.name for each in chosen]
-    stored.notes.insert(0, f"Read the variable{'s' * (len(taken) > 1)} {listed(taken, most=64)}.")
-    if short := [each.name for each in series if each.name not in taken]:
-        stored.notes.append(f"Left out (much shorter): {listed(short, most=64)}.")
-    if found.unread:
-        stored.notes.append(f"Left out (not read): {listed(found.described_unread())}.")
+    stored, taken = _side_by_side(chosen, found, hints), [each.name for each in chosen]
+    if any(taken):
+        stored.notes.insert(0, f"Read the variable{'s' * (len(taken) > 1)} {listed(taken, 64)}.")
     _find_times(path, stored, found, list(clocks.values()), taken)
+    rest = dict.fromkeys(found.arrays, "no samples")
+    rest |= dict.fromkeys(rest.keys() & tables, "not chosen with --variable")
+    rest |= {each.name: "much shorter" if each.name not in taken else "" for each in series}
+    for why in filter(None, dict.fromkeys(rest.values())):
+        stored.notes += left_out(why, [name for name in rest if rest[name] == why])
+    stored.notes += left_out("not read", found.described_unread())
     return stored
 
 
 def _tables(found: Variables) -> dict[str, Array | LazyArray]:
     """The vectors and matrices of numbers. Each field of an array of records is one."""
-    tables: dict[str, Array | LazyArray] = {}
-    for whole, held in found.arrays.items():
-        for name, array in _fields(whole, held).items():
-            if array.dtype.kind not in "iufcM" or math.prod(array.shape) < 2:
-                continue
-            if _is_table(array):
-                tables[name] = array
-            else:
-                found.unread[name] = f"shape {array.shape}"
+    held, found.arrays, tables = found.arrays, {}, {}
+    for name, array in (field for each in held.items() for field in _fields(*each).items()):
+        axes, numbers = sum(size > 1 for size in array.shape), array.dtype.kind in "iufcMm"
+        if numbers and axes > 2:
+            found.unread[name] = f"shape {array.shape}"
+            continue
+        found.arrays[name] = array
+        are_times = array.dtype.kind in "Mm" or name.endswith(("_bnds", "_bounds"))
+        if numbers and math.prod(array.shape) > 1 and not (are_times and axes > 1):
+            tables[name] = array
     return tables
 
 
@@ -198,10 +241,6 @@ def _fields(name: str, records: Array | LazyArray) -> dict[str, Array | LazyArra
     if not records.dtype.names:
         return {name: records}
     return {f"{name}.{key}".lstrip("."): field(key) for key in records.dtype.names}
-
-
-def _is_table(array: Array | LazyArray) -> bool:
-    return sum(size > 1 for size in array.shape) <= 2
 
 
 def _oriented(name: str, array: Array | LazyArray, hints: Hints, clocks: set[int]) -> Series:
@@ -256,15 +295,19 @@ def _side_by_side(series: list[Series], found: Variables, hints: Hints) -> Store
         ]
     elif width > 1:
         stored.names = _labels(found, width)
-    for each in series:
-        if each.width > 1 and not hints.channels:
-            in_rows = math.prod(each.array.shape[: each.axis]) > 1
-            if in_rows or each.width > each.length:
-                taken, other = ("rows", "columns") if in_rows else ("columns", "rows")
-                stored.notes.append(
-                    f"Took the {each.width:,} {taken} of {each.name or 'the array'} as channels. "
-                    f"If they are samples, give --channels {other}."
-                )
+    sides = set()
+    for each in (each for each in series if each.width > 1):
+        in_rows = math.prod(each.array.shape[: each.axis]) > 1
+        taken, other = ("rows", "columns") if in_rows else ("columns", "rows")
+        sides.add(taken)
+        if (in_rows or each.width > each.length) and not hints.channels:
+            stored.notes.append(
+                f"Took the {each.width:,} {taken} of {each.name or 'the array'} as channels. "
+                f"If they are samples, give --channels {other}."
+            )
+    variable = ",".join(each.name for each in series) or None
+    side = sides.pop() if len(sides) == 1 else None
+    stored.description = replace(hints, variable=variable, channels=side)
     return stored
 
 
@@ -272,7 +315,7 @@ def _labels(found: Variables, count: int) -> list[str] | None:
     for name, array in found.arrays.items():
         fits = array.dtype.kind == "U" and math.prod(array.shape) == count
         if fits and _LABELS.fullmatch(_last_name(name)):
-            return [label.strip() for label in loaded(array).ravel().tolist()]
+            return [label.strip() for label in loaded(found.arrays.pop(name)).ravel().tolist()]
     return None
 
 
@@ -286,6 +329,7 @@ def _find_times(
     clocks = [each for each in clocks if beside(each.name)] or clocks
     if clocks:
         set_times(path, stored, clocks[0])
+        del found.arrays[clocks[0].name]
         heads = {each.name: each.stored(0, min(stored.length, 1000)).tobytes() for each in clocks}
         if others := [name for name, head in heads.items() if head != heads[clocks[0].name]]:
             stored.notes.append(
@@ -295,6 +339,6 @@ def _find_times(
     for name, array in found.arrays.items():
         is_number = array.dtype.kind in "iuf" and math.prod(array.shape) == 1
         if is_number and _RATE.fullmatch(_last_name(name)) and beside(name):
-            stored.times = at_rate(loaded(array).item(), stored.length)
-            stored.notes.append(f"Sampled at {loaded(array).item():g} Hz, by {name}.")
+            stored.times = at_rate(rate := loaded(found.arrays.pop(name)).item(), stored.length)
+            stored.notes.append(f"Sampled at {rate:g} Hz, by {name}.")
             return

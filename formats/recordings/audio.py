@@ -1,90 +1,83 @@
 """WAV and FLAC files. WAV is parsed here, since libraries trust a header that may be stale."""
 
 import struct
+from collections.abc import Iterator
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import IO, NamedTuple
 
 import numpy as np
 
-from cbdsbl.errors import need_extra
-from cbdsbl.formats.recordings.stored import Request, Stored, full_scale
+from cbdsbl.errors import counted, need_extra
+from cbdsbl.formats.recordings.packed import Runs, SampleFormat, decode, is_decodable, open_packed
+from cbdsbl.formats.recordings.stored import Request, Stored
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size
 
-PCM, FLOAT, A_LAW, MU_LAW, _EXTENSIBLE = 1, 3, 6, 7, 0xFFFE
-_WIDTHS = {PCM: range(1, 9), FLOAT: (4, 8), A_LAW: (1,), MU_LAW: (1,)}  # in bytes
+FLOAT, _EXTENSIBLE = 3, 0xFFFE
+_KINDS = {1: "i", FLOAT: "f", 6: "A-law", 7: "µ-law"}
 WAV_OPENINGS = b"RIFF", b"RIFX", b"RF64", b"BW64"
-_TAGS = (b"LIST", b"id3 ", b"ID3", b"TAG", b"cue ", b"bext", b"iXML", b"JUNK")
+_TAGS = (b"LIST", b"id3 ", b"ID3", b"TAG", b"cue ", b"bext", b"iXML", b"JUNK", b"data")
+_NOISE = 0.4  # a mean step; that of random bytes is 2/3 of full scale
 
 
-class SampleFormat(NamedTuple):
-    order: str
-    code: int
-    channels: int
-    rate: int
-    block: int  # bytes in one sample of all channels
-    unused: int = 0  # bits above a sample, as in arecord's S24_LE
-
-
-def is_decodable(form: SampleFormat) -> bool:
-    width, rest = divmod(form.block, form.channels)
-    return not rest and width in _WIDTHS.get(form.code, ())
+class Header(NamedTuple):
+    form: SampleFormat  # by the bytes of a block
+    by_bits: SampleFormat  # by the bits of a sample, which should come to the same
+    declared: int  # bytes of samples in the first chunk
 
 
 def open_wav(path: Path, request: Request) -> Stored:
     file, size = request.stack.enter_context(path.open("rb")), path.stat().st_size
-    form, declared = find_samples(file)
-    if form.code not in _WIDTHS:
+    header = find_samples(file)
+    if header.form.kind not in {"u", *_KINDS.values()}:
         return open_compressed_audio(path, request)
-    if not is_decodable(form):
-        raise ValueError(f"it gives {form.block} bytes to {form.channels} channels")
-    first, notes = file.tell(), [f"Sampled at {form.rate} Hz; full scale is 1."]
-    length, held = declared // form.block, _samples_held(file, form, declared, size)
-    if held != length:
-        notes.append(
-            f"The file is {'shorter' if held < length else 'longer'} than its header says, so it "
-            f"was cut or not closed. Read the {held:,} samples that it holds, not {length:,}."
+    runs = _runs(file, header, size)
+    stored = open_packed(file, form := _settled(file, header, runs[0]), runs)
+    if header.form != header.by_bits:
+        stored.notes.append(
+            "The header contradicts itself on the size of a sample. Judging by their values, "
+            f"read {8 * form.width - form.unused} bits from every {counted(form.width, 'byte')}."
         )
-        length = held
+    if len(runs) > 1:
+        stored.notes.append(f"Joined {len(runs):,} chunks of samples, as if without pauses.")
+    elif stored.length != (stated := header.declared // form.block):
+        stored.notes.append(
+            f"The file is {'shorter' if stored.length < stated else 'longer'} than its header "
+            f"says, so it was cut or not closed. Read the {stored.length:,} samples that it "
+            f"holds, not {stated:,}."
+        )
+    if (rest := size - runs[0][0] - sum(length for _, length in runs)) > 1:  # one may be padding
+        stored.notes.append(f"Left out (tags and other chunks): {rest:,} bytes.")
+    return stored
 
-    def read(start: int, stop: int) -> Array:
-        file.seek(first + start * form.block)
-        values = decode(file.read((stop - start) * form.block), form)
-        return values.reshape(stop - start, form.channels)
 
-    times = at_rate(form.rate, length)
-    return Stored(None, length, form.channels, read, notes, times, gapless=form.code != FLOAT)
-
-
-def stored_bytes(path: Path) -> int:
-    """Of the samples in a WAV file, whatever its header says."""
+def plain_bytes(path: Path) -> int | None:
+    """Of the samples in a WAV file. None unless they can be played straight from its bytes."""
     with path.open("rb") as file:
-        form, declared = find_samples(file)
-        return form.block * _samples_held(file, form, declared, path.stat().st_size)
-
-
-def _samples_held(file: IO[bytes], form: SampleFormat, declared: int, size: int) -> int:
-    length, held = declared // form.block, (size - file.tell()) // form.block
-    return length if held > length and _chunk_follows(file, declared, size, form.order) else held
+        header = find_samples(file)
+        run, *others = _runs(file, header, path.stat().st_size)
+        plain = is_decodable(header.form) and _settled(file, header, run) == header.form
+        return run[1] if plain and not others else None
 
 
 def open_compressed_audio(path: Path, request: Request) -> Stored:
     need_extra("soundfile", "flac", f"Reading the compressed audio in {path}")
     import soundfile
 
-    file = request.stack.enter_context(
-        soundfile.SoundFile(request.stack.enter_context(path.open("rb")))
-    )
-    if file.frames >= 2**62:
-        raise ValueError("its header has no length, as when it was not closed")
-
-    if not file.seekable():
-        check_size(path, 8 * file.frames * file.channels)
-        whole: Array = file.read(file.frames, always_2d=True)
+    keep = request.stack.enter_context
+    file = keep(soundfile.SoundFile(keep(path.open("rb"))))
+    has_length = file.frames < 2**62  # an encoder that writes to a pipe cannot give one
+    if not (has_length and file.seekable()):
+        file.seekable = lambda: False  # or each read ends with a seek, which fails at the end
+        check_size(path, 8 * file.frames * file.channels * has_length)
+        copy = keep(TemporaryFile())  # noqa: SIM115
+        while copy.write(file.read(2**16).astype("<f8").tobytes()):
+            check_size(path, copy.tell())
+        form = SampleFormat("<", "f", file.channels, file.samplerate, 8)
+        return open_packed(copy, form, [(0, copy.tell())])
 
     def read(start: int, stop: int) -> Array:
-        if not file.seekable():
-            return whole[start:stop]
         file.seek(start)
         return np.asarray(file.read(stop - start, always_2d=True))
 
@@ -93,72 +86,91 @@ def open_compressed_audio(path: Path, request: Request) -> Stored:
     return Stored(None, file.frames, file.channels, read, notes, times, gapless=True)
 
 
-def find_samples(file: IO[bytes]) -> tuple[SampleFormat, int]:
-    """Leaves the file at its first sample. Gives the bytes of samples that it declares."""
+def find_samples(file: IO[bytes]) -> Header:
+    """Leaves the file at its first sample."""
     opening = file.read(12)
     if opening[:4] not in WAV_OPENINGS or opening[8:] != b"WAVE":
         raise ValueError("it has no RIFF header")
-    order, form, long_size = ">" if opening[:4] == b"RIFX" else "<", None, None
-    while len(tag := file.read(8)) == 8:
-        name, size = struct.unpack(f"{order}4sI", tag)
-        if name == b"data" and form:
-            return form, size if long_size is None else long_size
-        start, body = file.tell(), file.read(min(size, 40))
+    order, forms, long_size = ">" if opening[:4] == b"RIFX" else "<", None, None
+    for name, size in _chunks(file, order):
+        if name == b"data" and forms:
+            return Header(*forms, size if long_size is None else long_size)
         if name == b"ds64":
-            long_size = struct.unpack_from("<Q", body, 8)[0]
+            long_size = struct.unpack("<8xQ", file.read(16))[0]
         elif name == b"fmt ":
-            code, channels, rate, _, block = struct.unpack_from(f"{order}HHIIH", body)
-            if code == _EXTENSIBLE:
-                code = struct.unpack_from(f"{order}I", body, 24)[0]
-            form = SampleFormat(order, code, channels, rate, block)
-        file.seek(start + size + size % 2)
+            forms = _formats(file.read(min(size, 40)), order)
     raise ValueError("it ends before its samples")
 
 
-def _chunk_follows(file: IO[bytes], declared: int, size: int, order: str) -> bool:
-    """Whether what follows the declared samples is tags or padding, and not more samples."""
-    end = file.tell() + declared
-    if size - end <= declared % 2:
-        return True
-    for start in {end, end + declared % 2}:  # not every writer pads to an even length
-        file.seek(start)
-        name, length = struct.unpack(f"{order}4sI", file.read(8).ljust(8, b"\xff"))
-        is_text = all(32 <= mark < 127 for mark in name)
-        if name.startswith(_TAGS) or (is_text and _has_length(file, length, size)):
-            return True
-    return False
+def _formats(body: bytes, order: str) -> tuple[SampleFormat, SampleFormat]:
+    code, channels, rate, _, block, bits = struct.unpack_from(f"{order}HHIIHH", body + bytes(2))
+    if code == _EXTENSIBLE:
+        code = struct.unpack_from(f"{order}I", body, 24)[0]
+
+    def of_width(width: int) -> SampleFormat:
+        kind = "u" if code == width == 1 else _KINDS.get(code, f"{code:#x}")
+        return SampleFormat(order, kind, channels, rate, width)
+
+    by_block = of_width(block // channels if channels and not block % channels else 0)
+    return by_block, of_width(-(-bits // 8)) if bits else by_block
 
 
-def _has_length(file: IO[bytes], length: int, size: int) -> bool:
+def _chunks(file: IO[bytes], order: str) -> Iterator[tuple[bytes, int]]:
+    """The name and size of each, with the file at its body."""
+    while len(tag := file.read(8)) == 8:
+        name, size = struct.unpack(f"{order}4sI", tag)
+        end = file.tell() + size + size % 2
+        yield name, size
+        file.seek(end)
+
+
+def _runs(file: IO[bytes], header: Header, size: int) -> Runs:
+    """Samples go on to the file's end, unless a chunk follows where the header says they stop."""
+    first, order = file.tell(), header.form.order
+    end = first + header.declared
+    if 0 <= size - end <= header.declared % 2:
+        return [(first, header.declared)]
+    for start in (end + header.declared % 2, end):  # not every writer pads to an even length
+        if start < size and _is_chunk(file, start, order, size):
+            file.seek(start)
+            runs = [(first, header.declared)]
+            for name, length in _chunks(file, order):
+                if name == b"data":
+                    runs.append((file.tell(), min(length, size - file.tell())))
+                elif not name.strip(b"\0"):  # padding, however long
+                    break
+            return runs
+    return [(first, size - first)]
+
+
+def _is_chunk(file: IO[bytes], start: int, order: str, size: int) -> bool:
     """Samples can spell a chunk's name by chance, but hardly its length as well."""
-    end = file.tell() + length
-    file.seek(end + length % 2)
-    return 0 <= size - end <= 1 or file.read(4).rstrip().replace(b"_", b"").isalnum()
+    file.seek(start)
+    name, length = struct.unpack(f"{order}4sI", file.read(8).ljust(8, b"\xff"))
+    file.seek(start + 8 + length + length % 2)
+    fits = 0 <= size - start - 8 - length <= 1 or file.read(4).rstrip().replace(b"_", b"").isalnum()
+    return name.startswith(_TAGS) or (fits and all(32 <= mark < 127 for mark in name))
 
 
-def decode(data: bytes, form: SampleFormat) -> Array:
-    width, octets = form.block // form.channels, np.frombuffer(data, np.uint8)
-    if form.code in (A_LAW, MU_LAW):
-        return _g711(form.code)[octets]
-    if width not in (1, 2, 4, 8):  # padded with zeros below the least significant byte
-        size = 4 if width == 3 else 8
-        wide = np.zeros((len(octets) // width, size), np.uint8)
-        filled = slice(size - width, size) if form.order == "<" else slice(width)
-        wide[:, filled] = octets.reshape(-1, width)
-        return full_scale(wide.view(f"{form.order}i{size}"))
-    if form.unused:
-        return full_scale(octets.view(f"{form.order}i{width}") << form.unused)
-    kind = "f" if form.code == FLOAT else "u" if width == 1 else "i"
-    return full_scale(octets.view(f"{form.order}{kind}{width}"))
-
-
-def _g711(code: int) -> Array:
-    """The value of each of the 256 codes of ITU-T G.711."""
-    octets = np.arange(256)
-    bits = octets ^ (0xFF if code == MU_LAW else 0x55)
-    exponent, mantissa = bits >> 4 & 7, bits & 15
-    if code == MU_LAW:
-        size = ((8 * mantissa + 132) << exponent) - 132
-    else:
-        size = np.where(exponent, (8 * mantissa + 132) << exponent, 16 * mantissa + 8)
-    return np.asarray(np.where(octets & 128, size, -size) / 2**15)
+def _settled(file: IO[bytes], header: Header, run: tuple[int, int]) -> SampleFormat:
+    """Where the header gives a sample two sizes, values from the middle tell which holds."""
+    form, by_bits, _ = header
+    if not (forms := list(filter(is_decodable, dict.fromkeys((form, by_bits))))):
+        raise ValueError("its samples have no usable size")
+    if len(forms) == 1 or run[1] < 2 * (both := form.block * by_bits.block):
+        return forms[0]
+    file.seek(run[0] + max(run[1] // 2 - 2**19, 0) // both * both)
+    data = file.read(max(min(run[1], 2**20) // both, 2) * both)
+    values, spare = decode(data, form), 8 * (form.width - by_bits.width)
+    if spare > 0 and form.kind == "i":
+        below = not (values * 2.0 ** (8 * by_bits.width - 1) % 1).any()  # padded, as is usual
+        low, high = values.min() * 2.0**spare, values.max() * 2.0**spare
+        if 0 <= low < 1 <= high < 2 or (-1 <= low <= high < 2 and not below):  # or above
+            return form._replace(unused=spare)
+        if below:
+            return form
+    # Too narrow a size takes low bytes for samples, and those look like noise.
+    narrow, wide = forms = sorted(forms, key=lambda each: each.width)
+    with np.errstate(all="ignore"):
+        steps = [np.abs(np.diff(decode(data, each), axis=0)).mean(axis=0).max() for each in forms]
+    return narrow if steps[0] < _NOISE or steps[0] < steps[1] else wide

@@ -3,6 +3,9 @@
 import logging
 import warnings
 from collections import Counter
+from contextlib import suppress
+from datetime import date, datetime, time
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +13,15 @@ import numpy as np
 
 from cbdsbl.errors import InputError, listed, need_extra
 from cbdsbl.formats.recordings.arrays import Series, is_clock, named_by, set_times, short_names
-from cbdsbl.formats.recordings.stored import Request, Stored, abreast
+from cbdsbl.formats.recordings.stored import Request, Stored, abreast, left_out
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size
+from cbdsbl.formats.text.tables import Hints
 from cbdsbl.formats.variables import LazyArray
+from cbdsbl.formats.zones import time_zone
 
 _CUT = "The file is not as long as its header says. Read the samples that it holds."
+_WFDB_BITS = {"8": 8, "80": 8, "212": 12, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32}
 
 
 def open_edf(path: Path, request: Request) -> Stored:
@@ -31,14 +37,22 @@ def open_edf(path: Path, request: Request) -> Stored:
 
     def series(signal: Any) -> Series:
         def read(at: tuple[slice, ...]) -> Array:
-            rate = signal.sampling_frequency
             return np.asarray(signal.get_data_slice(at[0].start / rate, at[0].stop / rate))
 
+        rate = signal.sampling_frequency
         length = edf.num_data_records * signal.samples_per_data_record
-        return Series(signal.label, LazyArray((length,), np.dtype(float), read), 0)
+        return Series(signal.label, LazyArray((length,), np.dtype(float), read), rate=rate)
 
-    rates = [signal.sampling_frequency for signal in edf.signals]
-    stored = _at_one_rate(path, list(map(series, edf.signals)), rates, request)
+    labels = [signal.label for signal in edf.signals]
+    codes = [name for name in labels if name.lower() in ("status", "trigger")]
+    codes = [name for name in codes if name not in (request.columns or ()) and codes != labels]
+    stored = _at_one_rate(path, [series(s) for s in edf.signals if s.label not in codes], request)
+    stored.notes += left_out("trigger codes; choose them with --columns", codes)
+    day, hour, stored.gapless = None, None, True
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # anonymized, or invalid
+        hour = edf.starttime
+        day = edf.startdate
+    _set_start(stored, day, hour, request.hints)
     if any("record" in str(warning.message) for warning in caught or ()):
         stored.notes.append(_CUT)
     if edf.reserved.endswith("+D") and not edf.is_continuous:
@@ -57,23 +71,51 @@ def open_wfdb(path: Path, request: Request) -> Stored:
     header = wfdb.rdheader(record)
     if not header.n_sig:
         raise InputError(f"{path} holds no samples. Give the header of a record with signals.")
-    if header.sig_len:
-        first = wfdb.rdrecord(record, sampto=1)
-    else:  # only the data tells its length
+    if not header.sig_len:  # only the data tells its length, so it is loaded whole
         for name in set(header.file_name):
             check_size(path, 8 * path.with_name(name).stat().st_size)
-        first = wfdb.rdrecord(record)
+    first = wfdb.rdrecord(record, sampto=1 if header.sig_len else None, smooth_frames=False)
 
-    def read(start: int, stop: int) -> Array:
-        part = wfdb.rdrecord(record, start, stop).p_signal if header.sig_len else None
-        return np.asarray(first.p_signal[start:stop] if part is None else part)
+    @lru_cache(1)
+    def frames(start: int, stop: int) -> Any:
+        if not header.sig_len:
+            return [x[start * n : stop * n] for x, n in zip(first.e_p_signal, counts, strict=True)]
+        return wfdb.rdrecord(record, start, stop, smooth_frames=False).e_p_signal
 
-    length, units = header.sig_len or first.sig_len, sorted(set(filter(None, first.units or ())))
-    notes = [f"Sampled at {header.fs:g} Hz" + (f"; in {listed(units)}." if units else ".")]
-    if any((count or 1) > 1 for count in first.samps_per_frame or ()):
-        notes.append("Channels with a higher rate are averaged down to that one.")
-    names = [name or "" for name in first.sig_name]
-    return Stored(names, length, len(names), read, notes, at_rate(header.fs, length))
+    def series(place: int, count: int) -> Series:
+        def read(at: tuple[slice, ...]) -> Array:
+            (start, skip), stop = divmod(at[0].start, count), -(-at[0].stop // count)
+            return np.asarray(frames(start, stop)[place][skip : at[0].stop - start * count])
+
+        array = LazyArray(((header.sig_len or first.sig_len) * count,), np.dtype(float), read)
+        return Series(first.sig_name[place] or "", array, rate=header.fs * count)
+
+    counts = [count or 1 for count in first.samps_per_frame]  # of samples in a frame
+    stored = _at_one_rate(path, [series(*each) for each in enumerate(counts)], request)
+    if units := sorted(set(filter(None, first.units or ()))):
+        stored.notes.append(f"The values are in {listed(units)}.")
+    if header.sig_len and (rest := _wfdb_surplus(path, header)) > 1:  # one may be padding
+        stored.notes.append(f"Left out (past the length that the header gives): {rest:,} bytes.")
+    _set_start(stored, header.base_date, header.base_time, request.hints)
+    return stored
+
+
+def _wfdb_surplus(path: Path, header: Any) -> int:
+    """Bytes of data that the header does not cover. Compressed or segmented data counts none."""
+    if not set(getattr(header, "fmt", ["segments"])) <= _WFDB_BITS.keys():
+        return 0
+    bits = np.dot([_WFDB_BITS[each] for each in header.fmt], header.samps_per_frame)
+    files = dict(zip(header.file_name, header.byte_offset, strict=True))
+    held = sum(path.with_name(name).stat().st_size - (skip or 0) for name, skip in files.items())
+    return int(held - bits * header.sig_len // 8)
+
+
+def _set_start(stored: Stored, day: date | None, hour: time | None, hints: Hints) -> None:
+    """With no date, the times count from midnight."""
+    if hour is not None:
+        zone = hints.time_zone or "UTC" if day else None
+        stored.start_at(datetime.combine(day or date(1970, 1, 1), hour, time_zone(zone or "UTC")))
+        stored.utc, stored.description = day is not None, Hints(time_zone=zone)
 
 
 def open_tdms(path: Path, request: Request) -> Stored:
@@ -82,33 +124,28 @@ def open_tdms(path: Path, request: Request) -> Stored:
     from nptdms.log import log_manager
 
     log_manager.set_level(logging.ERROR)  # what it would warn of goes in the notes
+    whole = request.stack.enter_context(path.open("rb"))  # by path, a stale index would be used
     try:
-        file = request.stack.enter_context(TdmsFile.open(path))
+        file = request.stack.enter_context(TdmsFile.open(whole))
     except Exception as error:  # it raises plain Exception too
         raise error if isinstance(error, OSError) else ValueError(error) from None
-    found = {
-        f"{group.name}/{channel.name}": channel
-        for group in file.groups()
-        for channel in group.channels()
-        if len(channel) > 1 and channel.dtype.kind in "biufcM"
-    }
+    held = {f"{c.group_name}/{c.name}": c for group in file.groups() for c in group.channels()}
+    found = {name: c for name, c in held.items() if len(c) > 1 and c.dtype.kind in "biufcM"}
     names = _tdms_channels(path, found, request.hints.variable)
-    series = [
-        Series(short, _tdms_array(found[name]), 0)
-        for name, short in zip(names, short_names(names), strict=True)
-    ]
-    clocks = [each for each in series if is_clock(each)]
-    signals = [each for each in series if not any(each is clock for clock in clocks)]
-    facts = {each.name: found[name].properties for each, name in zip(series, names, strict=True)}
-    steps = [facts[each.name].get("wf_increment") for each in signals]
-    stored = _at_one_rate(path, signals, [1 / step if step else 0 for step in steps], request)
-    stored.gapless = stored.only_channels = False
+    channels = {short: found[name] for name, short in zip(names, short_names(names), strict=True)}
+    series = [_tdms_series(*each) for each in channels.items()]
+    clocks = {each.name: each for each in series if is_clock(each)}
+    stored = _at_one_rate(path, [each for each in series if each.name not in clocks], request)
+    stored.only_channels = False
+    stored.description = Hints(variable=",".join(names))
+    stored.notes += left_out("not chosen, or no samples", [n for n in held if n not in names])
     if file.file_status.incomplete_final_segment:
         stored.notes.append(_CUT)
-    if clocks := [clock for clock in clocks if 0 <= clock.length - stored.length < stored.length]:
-        set_times(path, stored, clocks[0])
+    if fit := [name for name in clocks if stored.length <= clocks[name].length < 2 * stored.length]:
+        set_times(path, stored, clocks.pop(fit[0]))
     else:
-        _set_tdms_start(stored, [facts[name] for name in stored.names or ()])
+        _set_tdms_start(stored, [channels[name].properties for name in stored.names or ()])
+    stored.notes += left_out("time or index", list(clocks))
     return stored
 
 
@@ -123,8 +160,9 @@ def _tdms_channels(path: Path, found: dict[str, Any], wanted: str | None) -> lis
     return list(found)
 
 
-def _tdms_array(channel: Any) -> LazyArray:
-    return LazyArray((len(channel),), channel.dtype, lambda at: channel[at[0]])
+def _tdms_series(name: str, channel: Any) -> Series:
+    array = LazyArray((len(channel),), channel.dtype, lambda at: channel[at[0]])
+    return Series(name, array, rate=1 / (channel.properties.get("wf_increment") or np.inf))
 
 
 def _set_tdms_start(stored: Stored, properties: list[dict[str, Any]]) -> None:
@@ -137,28 +175,25 @@ def _set_tdms_start(stored: Stored, properties: list[dict[str, Any]]) -> None:
         stored.notes.append(f"The channels start {spread:g} s apart. Samples are paired by place.")
 
 
-def _at_one_rate(path: Path, series: list[Series], rates: list[float], request: Request) -> Stored:
+def _at_one_rate(path: Path, series: list[Series], request: Request) -> Stored:
     """The channels at the commonest rate, or at that of --columns. A rate of 0 is unknown."""
-    if not series or not any(each.length for each in series):
+    if not any(each.length for each in series):
         raise InputError(f"{path} holds no samples. Give a recording with some channels.")
-    pairs = list(zip(series, rates, strict=True))
-    asked = [(each, rate) for each, rate in pairs if each.name in (request.columns or ())]
-    counts = Counter(rate for _, rate in asked or pairs)
+    asked = [each for each in series if each.name in (request.columns or ())]
+    counts = Counter(each.rate for each in asked or series)
     if asked and len(counts) > 1:
-        held = listed([f"{each.name} ({rate:g} Hz)" for each, rate in asked])
+        held = listed([f"{each.name} ({each.rate:g} Hz)" for each in asked])
         raise InputError(f"{path}: {held} differ in rate. Choose --columns that have one rate.")
     rate = max(counts, key=lambda rate: (counts[rate], rate))
-    lengths = [each.length for each, own in asked or pairs if own == rate]
-    least = min(lengths) if asked else max(lengths) / 2
-    chosen = [each for each, own in pairs if own == rate and each.length >= least]
-    length = min(each.length for each in chosen)
-    read = abreast([each.read for each in chosen])
+    alike = [each for each in series if each.rate == rate]
+    least = min(each.length for each in asked) if asked else max(each.length for each in alike) / 2
+    chosen = [each for each in alike if each.length >= least]
+    length, most = min(each.length for each in chosen), max(each.length for each in chosen)
     notes = [f"Sampled at {rate:g} Hz."] if rate else []
-    if others := [f"{each.name} ({own:g} Hz)" for each, own in pairs if own != rate]:
-        notes.append(f"Left out (another rate; choose them with --columns): {listed(others, 64)}.")
-    if short := [each.name for each, own in pairs if own == rate and each.length < least]:
-        notes.append(f"Left out (much shorter): {listed(short, most=64)}.")
-    if any(each.length > length for each in chosen):
+    others = [f"{each.name} ({each.rate:g} Hz)" for each in series if each.rate != rate]
+    notes += left_out("another rate; choose them with --columns", others)
+    notes += left_out("much shorter", [each.name for each in alike if each.length < least])
+    if length < most:
         notes.append(f"The channels differ in length. Read the first {length:,} samples of each.")
-    names = [each.name for each in chosen]
-    return Stored(names, length, len(chosen), read, notes, at_rate(rate, length), gapless=True)
+    names, read = [each.name for each in chosen], abreast([each.read for each in chosen])
+    return Stored(names, length, len(chosen), read, notes, at_rate(rate, length))

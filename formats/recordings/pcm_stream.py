@@ -1,48 +1,36 @@
 """Sound that comes in pieces: raw PCM as arecord writes it, or WAV, which its header gives away."""
 
 import io
-import math
 import struct
 
-import numpy as np
-
 from cbdsbl.errors import InputError, counted, listed
-from cbdsbl.formats.recordings.audio import (
-    A_LAW,
-    FLOAT,
-    MU_LAW,
-    PCM,
-    WAV_OPENINGS,
-    SampleFormat,
-    decode,
-    find_samples,
-    is_decodable,
-)
+from cbdsbl.formats.recordings.audio import WAV_OPENINGS, find_samples
+from cbdsbl.formats.recordings.packed import SampleFormat, decode, is_decodable
 from cbdsbl.formats.storage import Array
 
 _LONGEST_HEADER = 2**24
 _OTHER_OPENINGS = {b"fLaC": "FLAC", b"OggS": "Ogg", b".snd": "AU", b"FORM": "AIFF", b"riff": "W64"}
 _KINDS = {  # the coding, a sample's bytes, and the bits above it that are unused
-    "S16_": (PCM, 2, 0),
-    "S24_3": (PCM, 3, 0),
-    "S24_": (PCM, 4, 8),
-    "S32_": (PCM, 4, 0),
-    "FLOAT_": (FLOAT, 4, 0),
-    "FLOAT64_": (FLOAT, 8, 0),
+    "S16_": ("i", 2, 0),
+    "S24_3": ("i", 3, 0),
+    "S24_": ("i", 4, 8),
+    "S32_": ("i", 4, 0),
+    "FLOAT_": ("f", 4, 0),
+    "FLOAT64_": ("f", 8, 0),
 }
 _FORMATS = {
     kind + end: (order, *rest)
     for end, order in (("LE", "<"), ("BE", ">"))
     for kind, rest in _KINDS.items()
-} | {"U8": ("<", PCM, 1, 0), "A_LAW": ("<", A_LAW, 1, 0), "MU_LAW": ("<", MU_LAW, 1, 0)}
+} | {"U8": ("<", "u", 1, 0), "A_LAW": ("<", "A-law", 1, 0), "MU_LAW": ("<", "µ-law", 1, 0)}
 
 
 def raw_format(name: str, channels: int, rate: int) -> SampleFormat:
     """`name` is one of arecord's."""
     if name.upper() not in _FORMATS:
         raise InputError(f"--format cannot be {name!r:.40}. Give {listed(list(_FORMATS), 20)}.")
-    order, code, width, unused = _FORMATS[name.upper()]
-    return SampleFormat(order, code, channels, rate, width * channels, unused)
+    order, kind, width, unused = _FORMATS[name.upper()]
+    return SampleFormat(order, kind, channels, rate, width, unused)
 
 
 class PcmStream:
@@ -73,11 +61,11 @@ class PcmStream:
         data = self._rest + piece
         whole = len(data) - len(data) % self.form.block
         self._rest = data[whole:]
-        return np.reshape(decode(data[:whole], self.form), (-1, self.form.channels))
+        return decode(data[:whole], self.form)
 
     def _read_header(self, head: bytes, ended: bool) -> bool:
         try:
-            form, _ = find_samples(file := io.BytesIO(head))
+            form = find_samples(file := io.BytesIO(head)).form
         except (ValueError, struct.error):
             if ended or len(head) > _LONGEST_HEADER or head[8:12] != b"WAVE":
                 raise InputError(
@@ -93,8 +81,8 @@ class PcmStream:
             )
         if not is_decodable(form):
             raise InputError(
-                f"{self._name} holds compressed or unknown samples (WAV format {form.code:#x}, "
-                f"{math.ceil(form.block / form.channels)} bytes each). Convert it to PCM."
+                f"{self._name} holds compressed or unknown samples (WAV format {form.kind}, "
+                f"{form.width} bytes each). Convert it to PCM."
             )
         self.form, self.is_wav, self.header_bytes = form, True, file.tell()
         return True

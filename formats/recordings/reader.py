@@ -33,6 +33,7 @@ _READERS: dict[str, _Reader] = {
     ".npz": ("a NumPy .npz file", arrays.open_npz),
     ".mat": ("a MATLAB .mat file", arrays.open_matlab),
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), ("an HDF5 file", arrays.open_datasets)),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), ("a NetCDF file", arrays.open_datasets)),
     **dict.fromkeys((".wav", ".rf64", ".bwf"), ("a WAV file", audio.open_wav)),
     ".flac": ("a FLAC file", audio.open_compressed_audio),
     **dict.fromkeys((".edf", ".bdf"), ("an EDF file", instruments.open_edf)),
@@ -40,6 +41,7 @@ _READERS: dict[str, _Reader] = {
     ".tdms": ("a TDMS file", instruments.open_tdms),
     ".sigmf": ("a SigMF archive", sigmf.open_sigmf_archive),
     **dict.fromkeys((".sigmf-meta", ".sigmf-data"), ("a SigMF recording", sigmf.open_sigmf_pair)),
+    **dict.fromkeys(sigmf.RAW_IQ, ("raw IQ", sigmf.open_raw_iq)),
 }
 # What the formats' libraries raise on a damaged file.
 _FAULTS = (
@@ -64,7 +66,7 @@ def read_recording(
     path: Path, columns: Sequence[str] | None = None, hints: Hints | None = None
 ) -> Recording:
     """All channels, or those in `columns`, each given by its name or its place counted from 0."""
-    with open_recording([path], columns, hints) as source:
+    with open_recording([path], columns, hints, whole=True) as source:
         samples = source.samples
         if samples is None:
             samples = _load(path, source.read, source.length, len(source.names))
@@ -74,9 +76,12 @@ def read_recording(
 
 @contextmanager
 def open_recording(
-    paths: Sequence[Path], columns: Sequence[str] | None = None, hints: Hints | None = None
+    paths: Sequence[Path],
+    columns: Sequence[str] | None = None,
+    hints: Hints | None = None,
+    whole: bool = False,
 ) -> Iterator[Source]:
-    """One file, or one file per sensor: several paths, or a folder."""
+    """One file, or one per sensor: several paths, or a folder. `whole` if it will be loaded."""
     hints = hints or Hints()
     if hints.decimal not in (None, ".", ","):
         raise InputError("--decimal takes a point or a comma.")
@@ -89,7 +94,8 @@ def open_recording(
         for file in files:
             own = stack.enter_context(ExitStack())
             request = Request(hints, columns and list(map(composed, columns)), own)
-            sources.append(_open(file, request, LONG_VALUES // len(files)))
+            source = _open(file, request, LONG_VALUES // len(files), whole)
+            sources.append(_as_complex(file, source) if hints.iq else source)
             if sources[-1].samples is not None:
                 own.close()
         yield sources[0] if len(files) == 1 else side_by_side(files, sources)
@@ -133,18 +139,21 @@ def _described(path: Path) -> Path:
     suffix = path.suffix.lower()
     if suffix == ".dat" and path.with_suffix(".hea").is_file():
         return path.with_suffix(".hea")
-    bare = suffix in (".sigmf-data", ".dat") or (path.name and suffix not in _READERS)
+    bare = suffix in (".sigmf-data", ".dat", *sigmf.RAW_IQ) or (
+        path.name and suffix not in _READERS
+    )
     if bare and path.is_file() and path.with_suffix(".sigmf-meta").is_file():
         return path.with_suffix(".sigmf-meta")
     return path
 
 
-def _open(path: Path, request: Request, most_values: int) -> Source:
+def _open(path: Path, request: Request, most_values: int, whole: bool) -> Source:
     reader = _READERS.get(path.suffix.lower(), _TEXT if request.hints.delimiter else None)
     if reader is None:
         raise InputError(
             f"{path} is not a known kind of recording. Give one of "
-            f"{listed(list(_READERS), most=40)}, or --delimiter for any text table."
+            f"{listed(list(_READERS), most=48)}, or --delimiter for any text table. Other raw "
+            "samples need a .sigmf-meta file beside them."
         )
     kind, open_file = reader
     with reading(path, kind, *_FAULTS):
@@ -155,6 +164,10 @@ def _open(path: Path, request: Request, most_values: int) -> Source:
         _mark_gaps(found.samples, request.hints)
         return _from_table(path, found, request)
     _check_shape(path, found.length, found.width)
+    least = len(request.columns or ()) or max(found.width - (not found.only_channels), 1)
+    check_size(path, 8 * found.length * (least if whole else 1))  # before any pass over the file
+    if list(request.hints.time_columns) == ["none"]:
+        found.times, found.utc = None, False
     stored = _guarded(path, kind, found, request.hints)
     is_long = stored.length * stored.width > most_values
     if is_long and (source := in_pieces(path, stored, request)):
@@ -170,6 +183,25 @@ def _open(path: Path, request: Request, most_values: int) -> Source:
 def _from_table(path: Path, table: Table, request: Request) -> Source:
     table.names = table.names and list(map(composed, table.names))
     return choose_channels(path, table, request.columns)
+
+
+def _as_complex(path: Path, source: Source) -> Source:
+    """Each pair of channels is I and Q."""
+    if np.iscomplexobj(source.read(0, 1)):
+        return source
+    if len(source.names) % 2:
+        raise InputError(
+            f"--iq joins pairs of channels, but {path} has {listed(source.names)}. Give --columns "
+            "with I and then Q, or leave out --iq."
+        )
+
+    def read(start: int, stop: int) -> Array:
+        return np.ascontiguousarray(source.read(start, stop)).view(complex)
+
+    samples = None if source.samples is None else read(0, source.length)
+    notes = (*source.notes, f"Joined as I and Q, pair by pair: {listed(source.names)}.")
+    names, gaps = source.names[::2], list(map(max, source.gaps[::2], source.gaps[1::2]))
+    return replace(source, names=names, read=read, notes=notes, samples=samples, gaps=gaps)
 
 
 def _check_shape(path: Path, length: int, width: int) -> None:

@@ -1,6 +1,7 @@
 """A recording that is kept as one file per sensor."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,11 @@ import numpy as np
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.recordings.grid import Series, grid_times, on_grid
 from cbdsbl.formats.recordings.source import Source, in_memory
-from cbdsbl.formats.recordings.stored import abreast
-from cbdsbl.formats.sample_times import in_full, of_first
+from cbdsbl.formats.recordings.stored import Read, abreast
+from cbdsbl.formats.sample_times import in_full, of_part
 from cbdsbl.formats.storage import Array, check_size
+
+_START_IN_HEADER = ".edf", ".bdf", ".hea", ".sigmf", ".sigmf-meta"
 
 
 def side_by_side(paths: Sequence[Path], sources: Sequence[Source]) -> Source:
@@ -22,22 +25,55 @@ def side_by_side(paths: Sequence[Path], sources: Sequence[Source]) -> Source:
         for name in source.names
     ]
     notes = [f"Read {len(paths)} files side by side.", *_notes(labels, sources)]
-    length = min(source.length for source in sources)
+    sources = _comparable(paths, sources)
     clocks = [own for each in sources if (own := each.times) is not None and np.isfinite(own).all()]
-    times, utc = None, sources[0].utc
-    if len(clocks) == len(sources) and all(each.utc == utc for each in sources) and length > 1:
-        starts = [
-            of_first(own, each.length, length) for own, each in zip(clocks, sources, strict=True)
-        ]
-        if not all(_coincide(starts[0], start) for start in starts):
+    skips, times, utc = [0] * len(sources), None, sources[0].utc
+    alike = all(each.utc == utc and each.length > 1 for each in sources)
+    if len(clocks) == len(sources) and alike:
+        if not utc and not any(own[0] for own in clocks):
+            notes.append("The files share no start time, so they are paired by place from 0 s.")
+        if not (found := _in_step(clocks, [each.length for each in sources])):
             return _on_one_grid(labels, sources, clocks, names, notes)
-        times = starts[0]
+        skips, times = found
     else:
         notes.append("The files share no clock, so their samples are paired by place.")
-    if any(source.length > length for source in sources):
+    length = min(each.length - skip for each, skip in zip(sources, skips, strict=True))
+    if any(skips):
+        notes.append(f"Aligned the files by their times. Read the {length:,} samples all cover.")
+    elif any(source.length > length for source in sources):
         notes.append(f"The files differ in length. Read the first {length:,} samples of each.")
-    read = abreast([source.read for source in sources])
+    read = abreast([_skipping(each.read, skip) for each, skip in zip(sources, skips, strict=True)])
     return Source(names, length, read, tuple(notes), times, utc and times is not None)
+
+
+def _comparable(paths: Sequence[Path], sources: Sequence[Source]) -> Sequence[Source]:
+    """A header's start is of use only if all files state one alike. Its rate still holds."""
+    stated = {
+        place: replace(each, times=each.times - each.times[0], utc=False)
+        for place, (path, each) in enumerate(zip(paths, sources, strict=True))
+        if path.suffix.lower() in _START_IN_HEADER and each.times is not None and each.times[0]
+    }
+    dated = [each.utc for each in sources]
+    if all(dated) or (len(stated) == len(sources) and not any(dated)):
+        return sources
+    return [stated.get(place, each) for place, each in enumerate(sources)]
+
+
+def _in_step(clocks: list[Array], lengths: list[int]) -> tuple[list[int], Array] | None:
+    """If samples fall at the same times: how many each file has too early, and the shared times."""
+    step = (clocks[0][-1] - clocks[0][0]) / (lengths[0] - 1)
+    late = max(own[0] for own in clocks)
+    skips = [round((late - own[0]) / step) if step > 0 else 0 for own in clocks]
+    if (length := min(np.subtract(lengths, skips))) < 2:
+        return None
+    one, *others = (of_part(*each, length) for each in zip(clocks, lengths, skips, strict=True))
+    near = abs(step) / 10 if len(one) == 2 else 1e-12
+    same = all(len(one) == len(own) and np.allclose(one, own, 1e-15, near) for own in others)
+    return (skips, one) if same else None
+
+
+def _skipping(read: Read, count: int) -> Read:
+    return lambda start, stop: read(start + count, stop + count)
 
 
 def _labels(paths: Sequence[Path]) -> list[str]:
@@ -62,10 +98,6 @@ def _notes(labels: list[str], sources: Sequence[Source]) -> list[str]:
     ]
 
 
-def _coincide(one: Array, other: Array) -> bool:
-    return len(one) == len(other) and np.allclose(one, other, rtol=1e-15, atol=1e-12)
-
-
 def _on_one_grid(
     labels: list[str],
     sources: Sequence[Source],
@@ -82,7 +114,8 @@ def _on_one_grid(
     if not start < end:
         raise InputError(
             f"{labels[early]} ends before {labels[late]} starts. Give files of different sensors "
-            "over the same time. Join the parts of one sensor's log into one file first."
+            "over the same time. Join the parts of one sensor's log into one file first. "
+            "To pair samples by place instead, give --time-columns none."
         )
     whole, step = grid_times([Series(own, own) for own in clocks])
     grid = whole[(start - step / 100 <= whole) & (whole <= end + step / 100)]

@@ -1,22 +1,31 @@
-"""SigMF radio recordings: a pair of metadata and data files, or an archive of the pair."""
+"""Radio recordings: SigMF's pair of metadata and data files, an archive of the pair, or raw IQ."""
 
 import json
 import re
 import tarfile
 from contextlib import suppress
-from datetime import UTC, datetime
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 from cbdsbl.errors import InputError
-from cbdsbl.formats.recordings.stored import Request, Stored, full_scale
+from cbdsbl.formats.recordings.packed import Runs, SampleFormat, open_packed
+from cbdsbl.formats.recordings.stored import Request, Stored
 from cbdsbl.formats.sample_times import at_rate
-from cbdsbl.formats.storage import Array, check_size, reading
+from cbdsbl.formats.storage import check_size, reading
+from cbdsbl.formats.text.tables import Hints
 
+RAW_IQ = {".cu8": "cu8", ".cs8": "ci8", ".cs16": "ci16", ".cf32": "cf32"}  # with SigMF's datatype
 _MAX_META_BYTES = 2**26
 _DATATYPE = re.compile(r"([rc])(f32|f64|[iu](?:8|16|32))(_le|_be)?")
+
+
+def open_raw_iq(path: Path, request: Request) -> Stored:
+    meta = {"global": {"core:datatype": RAW_IQ[path.suffix.lower()]}}
+    stored = _stored(meta, request.stack.enter_context(path.open("rb")), path.stat().st_size)
+    zero = -(1 + 1j) / 256 if path.suffix.lower() == ".cu8" else 0  # an RTL-SDR's is 127.5
+    return replace(stored, read=lambda *span: stored.read(*span) - zero, description=Hints(iq=True))
 
 
 def open_sigmf_pair(path: Path, request: Request) -> Stored:
@@ -25,8 +34,7 @@ def open_sigmf_pair(path: Path, request: Request) -> Stored:
         check_size(described, described.stat().st_size, _MAX_META_BYTES)
         meta = json.loads(described.read_bytes())
     data = path.with_name(_data_name(path, meta))
-    with reading(data, "a SigMF recording"):
-        return _stored(meta, request.stack.enter_context(data.open("rb")), data.stat().st_size)
+    return _stored(meta, request.stack.enter_context(data.open("rb")), data.stat().st_size)
 
 
 def open_sigmf_archive(path: Path, request: Request) -> Stored:
@@ -57,44 +65,13 @@ def _data_name(path: Path, meta: Any) -> str:
 
 
 def _stored(meta: Any, file: IO[bytes], size: int) -> Stored:
-    """Whole-number samples are scaled so that full scale is 1."""
     fields, captures = meta["global"], meta.get("captures") or []
-    channels = fields.get("core:num_channels", 1)
+    channels, rate = fields.get("core:num_channels", 1), fields.get("core:sample_rate")
     datatype = _DATATYPE.fullmatch(fields["core:datatype"])
     if not datatype or not isinstance(channels, int) or channels < 1:
         raise ValueError("core:datatype or core:num_channels is not valid")
-    kind, bits, is_complex = datatype[2][0], int(datatype[2][1:]), datatype[1] == "c"
-    dtype = np.dtype(f"{'>' if datatype[3] == '_be' else '<'}{kind}{bits // 8}")
-    block = dtype.itemsize * channels * (2 if is_complex else 1)
-    runs, spare = _runs(fields, captures, size, block)
-    length = runs[-1][1]
-
-    def read(start: int, stop: int) -> Array:
-        parts = []
-        for first, last, skipped in runs:
-            if (count := min(last, stop) - max(first, start)) > 0:
-                file.seek(skipped + max(first, start) * block)
-                parts.append(file.read(count * block))
-        values = full_scale(np.frombuffer(b"".join(parts), dtype))
-        return (values.view(complex) if is_complex else values).reshape(-1, channels)
-
-    stored = Stored(None, length, channels, read, gapless=kind != "f")
-    if spare:
-        stored.notes.append(f"The file ends within a sample. Read its {length:,} whole samples.")
-    start = None
-    if len(captures) > 1:
-        stored.notes.append(f"Joined {len(captures):,} captures, as if without pauses.")
-    elif captures:
-        start = _start_time(captures[0])
-    stored.times = at_rate(fields.get("core:sample_rate"), length, start or 0)
-    stored.utc = start is not None
-    return stored
-
-
-def _runs(
-    fields: Any, captures: list[Any], size: int, block: int
-) -> tuple[list[tuple[int, int, int]], int]:
-    """Each unbroken run of samples with the header bytes before it, and the bytes left over."""
+    order, parts = ">" if datatype[3] == "_be" else "<", 2 if datatype[1] == "c" else 1
+    form = SampleFormat(order, datatype[2][0], channels * parts, 0, int(datatype[2][1:]) // 8)
     starts = [capture.get("core:sample_start", 0) for capture in captures]
     offset = fields.get("core:offset", 0)
     if starts and starts[0] >= offset:  # some writers count from the file's own first sample
@@ -103,20 +80,35 @@ def _runs(
     trailing = fields.get("core:trailing_bytes", 0)
     if not all(isinstance(count, int) and count >= 0 for count in (*starts, *headers, trailing)):
         raise ValueError("a count of samples or bytes is not valid")
-    runs, first, skipped, size = [], 0, 0, size - trailing
+    real = stored = open_packed(file, form, _runs(starts, headers, form.block, size - trailing))
+    if parts == 2:
+        stored = replace(real, width=channels, read=lambda *span: real.read(*span).view(complex))
+    if other := sum(headers) + trailing:
+        stored.notes.append(f"Left out (headers and trailing bytes): {other:,} bytes.")
+    if len(captures) > 1:
+        stored.notes.append(f"Joined {len(captures):,} captures, as if without pauses.")
+    stored.times = at_rate(rate, stored.length)
+    if stored.times is not None and (start := _start_time(captures, starts, rate)):
+        stored.start_at(start)
+    return stored
+
+
+def _runs(starts: list[int], headers: list[int], block: int, size: int) -> Runs:
+    """The file may have been cut before any capture."""
+    runs, first, skipped = [], 0, 0
     for start, header in sorted(zip(starts, headers, strict=True)):
-        if header and skipped + start * block + header <= size:
-            runs.append((first, start, skipped))
-            first, skipped = start, skipped + header
-        elif header:  # the file was cut before this capture
-            size = min(size, skipped + start * block)
-    length, spare = divmod(max(size - skipped, 0), block)
-    return [*runs, (first, length, skipped)], spare
+        runs.append((first, skipped + start * block))
+        skipped += header
+        first = skipped + start * block
+    return [(first, max(min(end, size) - first, 0)) for first, end in [*runs, (first, size)]]
 
 
-def _start_time(capture: Any) -> float | None:
-    with suppress(KeyError, ValueError):
-        if not capture.get("core:sample_start"):
+def _start_time(captures: list[Any], starts: list[int], rate: float) -> datetime | None:
+    """That of the first sample. None if the captures' times tell of pauses between them."""
+    implied = []
+    for capture, start in zip(captures, starts, strict=True):
+        with suppress(KeyError, ValueError, TypeError):
             when = datetime.fromisoformat(capture["core:datetime"])
-            return when.replace(tzinfo=when.tzinfo or UTC).timestamp()
-    return None
+            implied.append(when.replace(tzinfo=when.tzinfo or UTC) - timedelta(0, start / rate))
+    steady = implied and (max(implied) - min(implied)).total_seconds() <= max(1 / rate, 1e-3)
+    return implied[0] if steady else None

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
+from cbdsbl.errors import listed
 from cbdsbl.formats.storage import Array
 from cbdsbl.formats.text.tables import Hints
 
@@ -34,6 +36,15 @@ class Stored:
     gapless: bool = False  # it cannot hold NaN or infinity
     description: Hints = field(default_factory=Hints)  # the hints, with the guesses filled in
 
+    def start_at(self, when: datetime) -> None:
+        if self.times is not None:
+            self.times = self.times + when.timestamp()
+            self.utc = True
+
+
+def left_out(why: str, names: Sequence[str]) -> list[str]:
+    return [f"Left out ({why}): {listed(names, most=64)}."] if names else []
+
 
 def pieces(length: int, width: int, multiple: int = 1) -> Iterator[tuple[int, int]]:
     """Where each piece starts and stops."""
@@ -48,9 +59,8 @@ def abreast(reads: Sequence[Read]) -> Read:
 
 def full_scale(stored: Array) -> Array:
     """As float64. Whole numbers are brought between −1 and 1."""
-    dtype: np.dtype[Any] = stored.dtype
     with np.errstate(invalid="ignore"):  # a signalling NaN is a gap like any other
         samples = stored.astype(float)
-    if dtype.kind in "iu":
-        samples *= 2.0 ** (1 - 8 * dtype.itemsize)
-    return samples - 1 if dtype.kind == "u" else samples
+    if stored.dtype.kind in "iu":
+        samples *= 2.0 ** (1 - 8 * stored.itemsize)
+    return samples - 1 if stored.dtype.kind == "u" else samples

@@ -27,6 +27,7 @@ class Hints:
     hold: bool = False  # a reading holds until the next
     columns: Sequence[str] = ()  # the channels that were read
     wrapped: bool = False  # the values of a text table are one signal, line after line
+    iq: bool = False  # each pair of channels is one complex channel
 
     def completed(self, guesses: "Hints") -> "Hints":
         unset = vars(Hints())

@@ -15,7 +15,7 @@ from cbdsbl.errors import InputError, listed, log
 from cbdsbl.protocol.loop import in_background
 
 if TYPE_CHECKING:
-    from cbdsbl.formats.recordings.audio import SampleFormat
+    from cbdsbl.formats.recordings.packed import SampleFormat
 
 _RATE, _FORMAT = 16_000, "S16_LE"
 _HIGH_RATE = 48_000  # hears any band

@@ -61,7 +61,7 @@ def _reading(
     header: Annotated[int | None, _hint("Line of the column names, or 0 for none.")] = None,
     sheet: Annotated[str | None, _hint("Sheet of an .xlsx file.")] = None,
     variable: Annotated[
-        str | None, _hint("Variables or groups of a MAT, HDF5 or TDMS file.")
+        str | None, _hint("Variables or groups of a MAT, HDF5, NetCDF or TDMS file.")
     ] = None,
     channels: Annotated[str | None, _hint("An array's channels: its rows or columns.")] = None,
     missing: Annotated[list[str] | None, _hint("A mark of a missing value. Repeatable.")] = None,
@@ -79,6 +79,7 @@ def _reading(
     ] = None,
     hold: Annotated[bool, flag("--hold", "Hold each reading until the next.")] = False,
     wrapped: Annotated[bool, flag("--wrapped", "One signal, several values to a line.")] = False,
+    iq: Annotated[bool, flag("--iq", "Each pair of channels is I and Q.")] = False,
 ) -> Reading:
     marks, keys = missing or (), split_names(series, "--series") or ()
     hints = Hints(delimiter, decimal, encoding, header, sheet, variable, marks, channels, keys)
@@ -89,6 +90,7 @@ def _reading(
         time_zone=time_zone,
         hold=hold,
         wrapped=wrapped,
+        iq=iq,
     )
     return Reading(split_names(columns, "--columns"), hints)
 

@@ -1,6 +1,7 @@
 """Recordings in Excel workbooks."""
 
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cbdsbl.errors import InputError, listed
 from cbdsbl.formats.limits import MAX_TEXT_BYTES
@@ -22,6 +25,7 @@ from cbdsbl.formats.text.units import bare_number
 
 _SHEET_ROWS = 2**20  # Excel's own limit
 _MOST_SETTINGS = 32
+_DATE = re.compile(r"(?i)\b(dat[eu]|fecha)")
 
 
 def read_xlsx_table(path: Path, hints: Hints) -> Table:
@@ -41,6 +45,10 @@ def read_xlsx_table(path: Path, hints: Hints) -> Table:
             layout = guess_layout(path, head, replace(hints, sheet=name, delimiter=None))
             (samples := Samples(path, layout)).add_rows(itertools.chain(head, rows))
     table = samples.table()
+    titles = table.names if book.epoch.year == 1904 else None
+    for title, days in zip(titles or (), table.samples.T, strict=False):
+        if _DATE.search(title) and 2e4 < np.fmax.reduce(days.real, initial=0) < 8e4:
+            days += 1462  # serial dates with no format, which are then read as counted from 1900
     if len(filled) > 1 and not hints.sheet:
         table.notes.append(f"Read the sheet {name}, since no other holds a table of numbers.")
     return table

@@ -24,8 +24,8 @@ _ONE_DIGIT = bytes.maketrans(b"023456789", b"111111111")
 
 
 def first_rows(rows: Iterator[Row]) -> list[Row]:
-    head, size = [], 0
-    for row in (row for row in rows if any(row.cells)):
+    head, size = list[Row](), 0
+    for row in (row for row in rows if any(row.cells) or (head and row.cells[1:])):
         head.append(row)
         size += len(row.cells)
         if len(head) >= HEAD_ROWS or (size > _HEAD_CELLS and len(head) > 20):
@@ -35,6 +35,7 @@ def first_rows(rows: Iterator[Row]) -> list[Row]:
 
 def guess_layout(path: Path, head: list[Row], hints: Hints) -> Layout:
     """`hints` has the delimiter, unless the rows are a sheet's."""
+    head = [row for row in head if any(row.cells)]
     header = next((row for row in head if row.line == hints.header), None)
     if hints.header and not header:
         raise InputError(f"{path} has no names on line {hints.header}. Correct --header.")
@@ -44,23 +45,21 @@ def guess_layout(path: Path, head: list[Row], hints: Hints) -> Layout:
     layout = _columns(path, _without_settings(body), hints)
     start = next((at for at, row in enumerate(body) if layout.opens_samples(row)), 0)
     refuse_spoilt(path, body[:start], layout)
+    header = find_header(body[:start], layout) if hints.header is None else header
+    if hints.delimiter == "," and not hints.decimal and layout.width == 2:
+        notes += _one_number_or_two(path, body[:start], body[start:], header)
     if hints.header is None:
-        header = find_header(body[:start], layout)
         if (not header or header.comment) and numbers_sensors(body[start:], layout):
             header, start = body[start], start + 1
             notes.append("Read the first line's whole numbers as names. If not, give --header 0.")
         elif header and layout.has_fractions(header):
             notes.append(f"Read line {header.line} as names. If it is a sample, correct it.")
     rows, names = [row for row in body[start:] if not row.comment], None
-    if hints.delimiter == "," and not hints.decimal and layout.width == 2:
-        notes += _one_number_or_two(path, body[:start], rows, header)
-    if not (
-        hints.wrapped or hints.channels or (header and len(trimmed(header.cells)) == layout.width)
-    ):
-        _refuse_wrapped(path, rows, layout)
     if hints.wrapped:
         layout, header = Layout(hints, layout.cells, {}), None
-    elif header:
+    elif not hints.channels and not (header and len(trimmed(header.cells)) == layout.width):
+        _refuse_wrapped(path, rows, layout)
+    if header:
         names = column_names(path, header, rows, layout, notes)
     cells = {cell for row in rows[:_FEW_ROWS] for cell in row.cells if not cell[-1:].isdigit()}
     marks = sorted(cell for cell in cells if cell and layout.cells.is_mark(cell))
@@ -86,10 +85,11 @@ def _columns(path: Path, rows: list[Row], hints: Hints) -> Layout:
         )
     kinds = kinds[len(kinds) // 3 :]
     width = mode(map(len, kinds))
-    columns = list(zip(*(row for row in kinds if len(row) == width), strict=True))
+    kinds = [row for row in kinds if len(row) == width]
+    labelled = sum(row[0] is Kind.WORD for row in kinds) > len(kinds) / 2
+    columns = list(zip(*(row for row in kinds if labelled or row[0] is not Kind.WORD), strict=True))
     numeric = tuple(at for at, column in enumerate(columns) if Kind.NUMBER in column)
     stamped = frozenset(at for at, column in enumerate(columns) if set(column) == {Kind.STAMP})
-    labelled = columns[0].count(Kind.WORD) > len(columns[0]) / 2
     return replace(layout, width=width, numeric=numeric, stamped=stamped, labelled=labelled)
 
 
@@ -97,7 +97,7 @@ def _one_number_or_two(
     path: Path, above: list[Row], rows: list[Row], header: Row | None
 ) -> list[str]:
     """Lines such as 20,5 are two numbers, unless one name or a spelling like 20,05 says not."""
-    lines = [",".join(row.cells) for row in rows if len(row.cells) == 2]
+    lines = [",".join(row.cells) for row in rows if len(row.cells) == 2 and not row.comment]
     ends = {line.rpartition(",")[2] for line in lines[:-1]}
     if sum(bool(re.fullmatch(COMMA_NUMBER, line)) for line in lines) < 0.9 * len(lines) or (
         len(set(map(len, ends))) > 1 and any(re.fullmatch(r"\d+0", end) for end in ends)
@@ -182,9 +182,11 @@ def _without_settings(rows: list[Row]) -> list[Row]:
 
 
 def _decimal(path: Path, rows: list[Row], hints: Hints) -> str:
-    marked = [cell for row in rows for cell in row.cells if "," in cell or "." in cell]
-    if not any("," in cell for cell in marked):
+    if not (marked := [cell for row in rows for cell in row.cells if "," in cell]):
         return "."
+    figures = [row for row in rows if not row.cells[0][:1].isalpha()]
+    rows = figures if len(figures) > len(rows) / 2 else rows  # a title's 1.2 may be a version
+    marked += [cell for row in rows for cell in row.cells if "." in cell and "," not in cell]
     points, commas, unclear = decimal_marks(marked, bare_number)
     if points != commas:
         return "." if points > commas else ","

@@ -73,7 +73,7 @@ def _pieces(path: Path, limit: int) -> Generator[tuple[bytes, float], None, None
                 used = file.tell() if packer else size
                 ratio = min(size / used, len(piece) / max(used - before, 1))
                 whole, before = size + max(stored - used, 0) * ratio, used
-                if (size >= 2**26 or used >= 2**22) and whole > 1.03 * limit:
+                if (size >= 2**26 or used >= 2**20) and whole > 1.03 * limit:
                     check_size(f"{path}, to judge by its start,", int(whole), limit)
                 yield piece, whole
         except getattr(packer, "LZMAError", ()) as error:

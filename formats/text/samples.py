@@ -133,9 +133,9 @@ class Samples:
 
     def _without_prose(self, rows: Iterable[Row]) -> Iterator[Parsed]:
         for row in rows:
-            if not any(row.cells) or row.line == self.layout.description.header:
+            if row.line == self.layout.description.header or row.cells in ([], [""]):
                 continue
-            if row.comment or row.line < self.layout.first_line:
+            if row.comment or row.line < self.layout.first_line or not any(row.cells):
                 self._unused[_COMMENTS if row.comment else _PROSE].append(row.line)
             elif END_OF_HEADER.fullmatch(row.cells[0]) or self._repeats_names(row):
                 self._unused[_PROSE] += [*(held.line for held, _ in self._waiting), row.line]

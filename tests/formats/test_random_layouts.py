@@ -91,6 +91,9 @@ def outcome(path, seed):
         return "refused"  # as having no signal
     if table.notes and "one number or two" in table.notes[0] and values.shape[1] == 1:
         return "doubted"  # the same bytes are two columns of whole numbers
+    if len(table.samples) < len(values) and "hold no samples" in " ".join(table.notes):
+        empty = np.isnan(values).all(axis=1)  # such a row is skipped and named, if it has no mark
+        values = values[~empty]
     if not np.array_equal(table.samples[:, first:], values, equal_nan=True):
         return "wrong values"
     if table.names != names:

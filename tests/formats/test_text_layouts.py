@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import openpyxl
 import pytest
-from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 
 from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.reader import read_recording
@@ -98,10 +98,10 @@ def test_more_marks_of_a_gap(read, mark):
 
 
 def test_every_line_that_is_not_used_is_named(read):
-    content = "Rig 4\n# new cable\na,b\nV,V\n1.5,2\n2.5,1,door open\n0.5,4\n1.5,3\nThe end\n"
+    content = "Rig 4\n# new cable\na,b\nV,V\n1.5,2\n2.5,1,door open\n0.5,4\n,\n1.5,3\nThe end\n"
     for header in (None, 3):
         notes = " ".join(read(content, header=header).notes)
-        for words in ("no samples: 1, 4, 9.", "comment: 2.", "last column, on lines: 6."):
+        for words in ("no samples: 1, 4, 8, 10.", "comment: 2.", "last column, on lines: 6."):
             assert words in notes
 
 
@@ -121,6 +121,8 @@ def test_a_workbook_has_dates_and_durations_in_either_system(tmp_path, epoch):
     hours, path = [timedelta(hours=hour) for hour in K.tolist()], tmp_path / "r.xlsx"
     dates = [datetime(2024, 3, 15, 10) + step for step in hours]
     assert read_sheet(path, dates, epoch) == (1_710_496_800 + 3600 * K).tolist()
+    bare = [to_excel(date, epoch) for date in dates]
+    assert read_sheet(path, bare, epoch) == (1_710_496_800 + 3600 * K).tolist()
     assert read_sheet(path, hours, epoch) == (3600 * K).tolist()
 
 

@@ -17,6 +17,7 @@ from cbdsbl.formats.matlab import open_mat
 from cbdsbl.formats.netcdf import open_classic
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.recordings.clocks import Clock, evenly_timed, named_clock
+from cbdsbl.formats.recordings.columns import left_out_notes
 from cbdsbl.formats.recordings.stored import Request, Stored, abreast, left_out
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size, npy_header, read_array
@@ -206,11 +207,10 @@ def _stored(path: Path, found: Variables, hints: Hints) -> Stored:
     if any(taken):
         stored.notes.insert(0, f"Read the variable{'s' * (len(taken) > 1)} {listed(taken, 64)}.")
     _find_times(path, stored, found, list(clocks.values()), taken)
-    rest = dict.fromkeys(found.arrays, "no samples")
-    rest |= dict.fromkeys(rest.keys() & tables, "not chosen with --variable")
-    rest |= {each.name: "much shorter" if each.name not in taken else "" for each in series}
-    for why in filter(None, dict.fromkeys(rest.values())):
-        stored.notes += left_out(why, [name for name in rest if rest[name] == why])
+    why = dict.fromkeys(tables, "not chosen with --variable")
+    why |= {each.name: "much shorter" for each in series}
+    rest = [name for name in found.arrays if name not in taken]
+    stored.notes += left_out_notes((name, why.get(name, "no samples")) for name in rest)
     stored.notes += left_out("not read", found.described_unread())
     return stored
 
@@ -307,7 +307,7 @@ def _side_by_side(series: list[Series], found: Variables, hints: Hints) -> Store
             )
     variable = ",".join(each.name for each in series) or None
     side = sides.pop() if len(sides) == 1 else None
-    stored.description = replace(hints, variable=variable, channels=side)
+    stored.description = Hints(variable=variable, channels=side)
     return stored
 
 

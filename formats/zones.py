@@ -35,19 +35,21 @@ def time_zone(name: str) -> tzinfo:
 
 def zone_in_name(name: str) -> str | None:
     """As in `Date Time, GMT-07:00` or `time (CET)`."""
-    if found := re.search(r"(?:utc|gmt) ?([-+])(\d\d?):?(\d\d)?", name):
+    if found := re.search(r"(?:utc|gmt) ?([-+])(\d\d?):?(\d\d)?", name.lower()):
         return f"{found[1]}{found[2]:0>2}:{found[3] or '00'}"
-    words = re.findall("[a-z]{3,}", name)
+    words = map(str.lower, re.findall("[A-Z]{3,}", name))
     return next((f"{ZONES[word]:+03}:00" for word in words if word in ZONES), None)
 
 
 def in_utc(times: Array, series: Iterable[Array], zone: str | None, notes: list[str]) -> Array:
     """`series` has the rows of each sensor. With no zone, only autumn's second hour is moved."""
+    if zone and (fixed := time_zone(zone).utcoffset(None)) is not None:
+        return times - fixed.total_seconds()
     again = np.zeros(len(times), bool)
     for rows in series:
         again[rows[_second_pass(times[rows])]] = True
     if zone:
-        rules, quarters = time_zone(zone), np.nan_to_num(times) // _QUARTER
+        rules, quarters = time_zone(zone), np.nan_to_num(times).clip(-(2**35), 2**35) // _QUARTER
         moments, which = np.unique(2 * quarters + again, return_inverse=True)
         walls = (
             (datetime(1970, 1, 1) + timedelta(seconds=quarter * _QUARTER)).replace(fold=int(fold))

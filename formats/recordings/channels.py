@@ -46,6 +46,7 @@ def choose_channels(path: Path, table: Table, columns: Sequence[str] | None = No
             (table, clock), left_out = readings.as_they_are(), found.left_out()
         else:
             (table, clock), columns = readings.pivoted(columns), None
+        hints = replace(hints, time_zone=readings.zone)
     names = column_names(table)
     chosen = [place for place in range(len(names)) if place not in left_out]
     if columns:

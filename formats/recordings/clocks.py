@@ -50,7 +50,7 @@ def guess_time(path: Path, found: Columns, hints: Hints) -> Hints:
     parts = {at: formats.get(at, "ymd") for at in places} or _likeliest(found, formats)
     if len(hints.time_format) > len(parts):
         raise InputError(f"{path}: give --time-columns a column for each --time-format.")
-    zones = (zone_in_name(spaced(found.names[at])) for at in parts)
+    zones = (zone_in_name(found.names[at]) for at in parts)
     return replace(
         hints,
         time_columns=references(found.names, list(parts)) or ["none"],

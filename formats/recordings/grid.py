@@ -14,6 +14,12 @@ class Series(NamedTuple):
     times: Array
     values: Array  # NaN for a reading that is missing
 
+    @property
+    def is_in_order(self) -> bool:
+        """Forwards or backwards, with no time twice."""
+        before, after = self.times[:-1], self.times[1:]
+        return bool((before < after).all() or (before > after).all())
+
     def timed(self) -> "Series":
         known = ~np.isnan(self.times)
         return self if known.all() else Series(self.times[known], self.values[known])
@@ -41,8 +47,6 @@ class Merged(NamedTuple):
 
 def merged(one: Series) -> Merged:
     """Readings of one time are averaged. If they are far apart, the first is taken."""
-    if (np.diff(one.times) > 0).all() and not np.isnan(one.values).any():
-        return Merged(*one)
     order = np.flatnonzero(~np.isnan(one.values) & ~np.isnan(one.times))
     order = order[np.argsort(one.times[order], kind="stable")]
     times, values = one.times[order], one.values[order]

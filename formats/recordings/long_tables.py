@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache, partial, reduce
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ _NUMBERS_A_SENSOR = re.compile(rf"({_SENSOR})\W?({_ID})|mote|station|sta|stn|num
 _MAY_BE = re.compile(rf"(?<![a-z])({_SENSOR}|{_ID}|tags?|ch|source|location|site|room)(?![a-z])")
 _OF_A_RUN = re.compile(r"(?<![a-z])(trial|run|session|segment|cycle|sweep|lap|day|date)(?![a-z])")
 _MOST_UNNAMED = 64  # sensors that take turns in a table with no names
-LOOKED_AT = 20_000  # rows, which show most columns of numbers to be no key
+_LOOKED_AT = 20_000  # rows, which show most columns of numbers to be no key
 
 
 class Key(NamedTuple):
@@ -50,12 +51,17 @@ class Keys:
         self.fresh = np.ones(len(found.table.samples), bool)
         self._onward = clock is None or bool((clock.times[1:] > clock.times[:-1]).all())
         if clock and not self._onward:
-            same = np.flatnonzero(clock.times[1:] == clock.times[:-1])
-            words = (found.table.words[at] for at in found.labels)
-            for column in (*(found.table.samples[:, at] for at in found.numbers), *words):
-                before, after = column[same], column[same + 1]
-                same = same[(before == after) | ((before != before) & (after != after))]
-            self.fresh[same + 1] = False
+            same, words = self.fresh[1:].copy(), (found.table.words[at] for at in found.labels)
+            for column in (
+                clock.times,
+                *(found.table.samples[:, at] for at in found.numbers),
+                *words,
+            ):
+                if same.any():
+                    before, after = column[:-1], column[1:]
+                    same &= (before == after) | ((before != before) & (after != after))
+            self.fresh[1:] = ~same
+        self._uneven = self._evenness(None) < 0.7
 
     def of(self, places: Sequence[int]) -> Key:
         return reduce(_joined, map(self._column, places))
@@ -101,7 +107,7 @@ class Keys:
             if found.bookkeeping[at] == RAMP or _NUMBERS_A_SENSOR.fullmatch(self._name(at))
         ]
         numbers = sorted([*found.numbers, *rounds]) if found.numbers else []
-        # Where no time comes twice, only a name or taking turns makes a key of numbers.
+        # Where no time comes twice, only a name or uneven times suggest a key of numbers.
         numbered = [at for at in numbers if not self._onward or self._may_take_turns(at)]
         candidates, chosen = self._candidates(numbered if len(numbers) > 1 else []), None
         for key in candidates:
@@ -112,7 +118,12 @@ class Keys:
         others = [key for key in candidates if key.places[0] not in known]
         if not self._onward and others and (shared := self._by_shared_times(chosen, others)):
             is_text = set(shared.places) <= {*found.labels, *known}
-            if is_text or self._is_named(shared) or self._roughness(shared) < 0.7:
+            if (
+                is_text
+                or self._is_named(shared)
+                or _are_settings(shared)
+                or self._roughness(shared) < 0.7
+            ):
                 return shared
         for key in others:
             if (finer := _finer(chosen, key)) is not chosen and self._takes_turns(key):
@@ -120,9 +131,10 @@ class Keys:
         return chosen
 
     def _may_take_turns(self, place: int) -> bool:
-        if self.found.table.names:
-            return bool(_MAY_BE.search(self._name(place)))
-        return len(np.unique(self.found.table.samples[:LOOKED_AT, place])) <= _MOST_UNNAMED
+        named = bool(_MAY_BE.search(self._name(place)))
+        if named or (self.found.table.names and not self._uneven):
+            return named
+        return len(np.unique(self.found.table.samples[:_LOOKED_AT, place])) <= _MOST_UNNAMED
 
     def _is_named(self, key: Key) -> bool:
         return all(_MAY_BE.search(self._name(place)) for place in key.places)
@@ -160,9 +172,13 @@ class Keys:
         changes, is_text = np.count_nonzero(np.diff(codes)), place in self.found.labels
         if len(codes) < 8 or "" in key.names:
             return False
+        is_id = re.fullmatch(f"id|{_SENSOR}", self._name(place))
         if changes < 0.4 * (len(codes) - 1):  # one sensor may send far more often than the others
-            is_id = re.fullmatch(f"id|{_SENSOR}", self._name(place))
             return bool(is_id and changes >= 4 * count and self._roughness(key) < 0.25)
+        few = count <= min(_MOST_UNNAMED, len(codes) / 8)
+        own_pace = self._uneven and few and self._evenness(key) > 0.9
+        if own_pace and (is_id or self._roughness(key) < 0.25):
+            return True
         in_turn = len(codes) >= 4 * count and np.mean(codes[count:] == codes[:-count]) >= 0.9
         if in_turn and is_text and self.fresh.all():
             return True
@@ -173,19 +189,31 @@ class Keys:
         dated, has_names = self.clock and self.clock.utc, self.found.table.names
         return bool(in_turn and dated and not has_names and count > 2 and roughness < 0.1)
 
+    def _evenness(self, key: Key | None) -> float:
+        """The share of the clock's steps, within each series, that are its usual one."""
+        if self.clock is None or len(rows := np.flatnonzero(self.fresh[: _LOOKED_AT // 10])) < 8:
+            return 1
+        codes, usual = key.codes[rows] if key else 0 * rows, [True]
+        for steps in (np.diff(self.clock.times[rows[codes == code]]) for code in np.unique(codes)):
+            if len(steps := steps[np.abs(steps) > 0]):
+                usual += (
+                    np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < 0.1
+                ).tolist()
+        return float(np.mean(usual))
+
     def _roughness(self, key: Key) -> float:
         """The steps within series against those from row to row, in the column where that is least.
 
         Series in blocks have the same steps both ways. They count as smooth if the clock has dates,
         since any other clock may start again for one sensor.
         """
-        codes = key.codes[:LOOKED_AT]
+        codes = key.codes[:_LOOKED_AT]
         if np.count_nonzero(np.diff(key.codes)) == len(key.names) - 1:
             return 0 if self.clock and self.clock.utc else 1
         order = np.argsort(codes, kind="stable")
         same, ratios = np.diff(codes[order]) == 0, [np.inf]
         for place in set(self.found.numbers) - set(key.places):
-            column = self.found.table.samples[:LOOKED_AT, place]
+            column = self.found.table.samples[:_LOOKED_AT, place]
             within, across = np.abs(np.diff(column[order]))[same], np.abs(np.diff(column))
             # A column that is constant within each series only repeats the key.
             if 0 < np.nansum(within) < np.inf and np.nansum(across) > 0:
@@ -202,10 +230,22 @@ def _columns_take_turns(found: Columns) -> bool:
     return bool(known.any(axis=1).mean() >= 0.9 and known.all(axis=1).mean() <= 0.05)
 
 
+def _are_settings(key: Key) -> bool:
+    """Numbers such as a sweep's frequencies. Samples within a second are counted from zero."""
+    with suppress(ValueError):
+        first, second = map(float, key.names[:2])
+        return len(key.names) > 3 and first > 5 * (second - first)
+    return False
+
+
 def _few_whole(column: Array) -> bool:
+    """Or fractions that rise and then come round again exactly."""
+    turn = int(np.argmax(np.diff(column[:MAX_SITES].real, append=-np.inf) <= 0)) + 1
+    if turn > 3 and np.array_equal(column[: 3 * turn], column[turn : 4 * turn]):
+        return True
     if column[0].real != np.round(column[0].real):
         return False
-    values = column[:: len(column) // LOOKED_AT + 1].real
+    values = column[:: len(column) // _LOOKED_AT + 1].real
     if not np.isfinite(values).all() or (values != np.round(values)).any():
         return False
     return len(np.unique(values)) <= min(len(values) / 4, MAX_SITES)
@@ -215,7 +255,9 @@ def _column_key(table: Table, place: int) -> Key:
     column, words = table.samples[:, place].real, table.words.get(place)
     if words is None:
         values, codes = distinct(np.nan_to_num(column))
-        return Key((place,), [f"{value:.17g}" for value in values], codes)
+        return Key(
+            (place,), [np.format_float_positional(value, trim="-") for value in values], codes
+        )
     if (numbered := np.isfinite(column)).any():
         words = np.where(numbered, np.char.mod(b"%.17g", column), words)
     values, codes = distinct(words)

@@ -12,10 +12,12 @@ from cbdsbl.formats.recordings.bookkeeping import varies
 from cbdsbl.formats.recordings.clocks import Clock
 from cbdsbl.formats.recordings.columns import left_out_notes, references, select, some_rows, sparse
 from cbdsbl.formats.recordings.grid import Merged, Series, grid_times, merged, on_grid
-from cbdsbl.formats.recordings.long_tables import BY_COLUMN, LOOKED_AT, Keys
+from cbdsbl.formats.recordings.long_tables import BY_COLUMN, Keys
 from cbdsbl.formats.storage import Array, check_size
 from cbdsbl.formats.text.tables import Hints, Table, Text
 from cbdsbl.formats.zones import in_utc
+
+_LOOKED_AT = 2048  # rows, which tell repeats from a coarse clock
 
 
 class _Part(NamedTuple):
@@ -38,16 +40,18 @@ class Readings:
         by_column = series == [BY_COLUMN]
         self._key = [] if by_column or series == ["none"] else select(path, found.names, series)
         self._parts = self._by_key() if self._key else self._by_column(by_column)
+        self.zone = hints.time_zone
         if (clock := self._clock) and clock.utc and clock.local:
             sensors = {id(part.rows): part.rows for part in self._parts}.values()
             self._clock = clock._replace(times=in_utc(clock.times, sensors, hints.time_zone, notes))
+            self.zone = self.zone or ("UTC" if self._clock.times is clock.times else None)
 
     def as_they_are(self) -> tuple[Table, Clock | None]:
         """For rows that are samples already: only mere repeats are dropped."""
         table, clock, fresh = self._table, self._clock, self._keys.fresh
         if clock is None or (np.diff(clock.times) != 0).all():
             return table, clock
-        found = self._repeated([part._replace(rows=part.rows[:LOOKED_AT]) for part in self._parts])
+        found = self._repeated([part._replace(rows=part.rows[:_LOOKED_AT]) for part in self._parts])
         self._notes += [self._two_series(part, one) for part, one in found if one.is_two][:1]
         copies = any(one.is_repeated for _, one in found)
         if fresh.all() or not copies or any(one.differing for _, one in found):
@@ -127,7 +131,8 @@ class Readings:
 
     def _repeated(self, parts: list[_Part]) -> list[tuple[_Part, Merged]]:
         """The parts that have several readings at one time."""
-        found = ((part, merged(self._series(part, self._clock))) for part in parts)
+        series = ((part, self._series(part, self._clock)) for part in parts)
+        found = ((part, merged(one)) for part, one in series if not one.is_in_order)
         return [(part, one) for part, one in found if one.repeats]
 
     def _two_series(self, part: _Part, one: Merged) -> str:

@@ -79,6 +79,19 @@ def test_sensors_numbered_in_even_steps_are_no_counter(read, hops, names):
     assert read(names, rows).samples.tolist() == levels.tolist()
 
 
+@pytest.mark.parametrize("hop", ["{}000", "88.{}"])
+def test_a_sweep_over_nothing_but_noise(read, hop):
+    levels = np.random.default_rng(0).normal(-30, 1, (48, 12)).round(2)
+    rows = [f"{at(START + k)},{hop.format(50 + h)},{levels[k, h]}" for k in K for h in range(12)]
+    assert read("time,f,level", rows).samples.tolist() == levels.tolist()
+
+
+@pytest.mark.parametrize(("name", "apart"), [("id", 0.1), ("unit", 30)])
+def test_sensors_that_each_keep_their_own_pace(read, name, apart):
+    rows = [f"{at(START + 60 * k + s)},{s},{A[k] + apart * s}" for k in K for s in (1, 3)]
+    assert read(f"time,{name},t", rows).names == ["1", "3"]
+
+
 def test_two_sensors_under_one_name_are_never_averaged(read):
     def rows(often):
         own = [f"{at(START + 60 * k)},{who},in,{A[k]}" for k in K for who in "pq"]
@@ -126,6 +139,7 @@ def serial(seconds):
         ("when", lambda t: f"{at(t + 19_800)} IST", {"time_zone": "Asia/Kolkata"}),
         ("when", lambda t: at(t - 5 * 3600), {"time_zone": "-05:00"}),
         ('"Date Time, GMT-07:00"', lambda t: at(t - 7 * 3600), {}),
+        ("time west", at, {}),
         ("time", lambda t: t, {"time_zone": "+03:00"}),
         ("Date", lambda t: f"{serial(t):.6f}", {}),
         ("Timestamp", lambda t: f"{serial(t):.6f}", {}),

@@ -14,12 +14,6 @@ class Series(NamedTuple):
     times: Array
     values: Array  # NaN for a reading that is missing
 
-    @property
-    def is_in_order(self) -> bool:
-        """Forwards or backwards, with no time twice."""
-        before, after = self.times[:-1], self.times[1:]
-        return bool((before < after).all() or (before > after).all())
-
     def timed(self) -> "Series":
         known = ~np.isnan(self.times)
         return self if known.all() else Series(self.times[known], self.values[known])
@@ -45,6 +39,11 @@ class Merged(NamedTuple):
         return bool(np.count_nonzero(np.diff(self.values)) >= max(4, 3 * self.differing))
 
 
+def is_in_order(times: Array) -> bool:
+    """Forwards or backwards, with no time twice."""
+    return bool((times[:-1] < times[1:]).all() or (times[:-1] > times[1:]).all())
+
+
 def merged(one: Series) -> Merged:
     """Readings of one time are averaged. If they are far apart, the first is taken."""
     order = np.flatnonzero(~np.isnan(one.values) & ~np.isnan(one.times))
@@ -57,7 +56,8 @@ def merged(one: Series) -> Merged:
     ranked = np.lexsort((values.real, times))
     ends = ranked[np.column_stack([starts, starts + sizes - 1])]  # the lowest and the highest
     spread, moves = np.abs(np.diff(values[ends]))[:, 0], np.abs(np.diff(values[ends], axis=0)).T
-    usual = min((np.median(move[move > 0]) for move in moves if move.any()), default=0)
+    # If it never moves, there is only the step of a switch between 0 and 1 to allow for.
+    usual = min((np.median(move[move > 0]) for move in moves if move.any()), default=1 / _FAR)
     far = spread > _FAR * usual
     means = np.where(far | (spread == 0), values[starts], np.add.reduceat(values, starts) / sizes)
     differing = int(np.count_nonzero(spread))

@@ -117,7 +117,7 @@ class Keys:
         known = chosen.places if chosen else ()
         others = [key for key in candidates if key.places[0] not in known]
         if not self._onward and others and (shared := self._by_shared_times(chosen, others)):
-            is_text = set(shared.places) <= {*found.labels, *known}
+            is_text = set(shared.places) <= {*found.labels, *known} and self.fresh.all()
             if (
                 is_text
                 or self._is_named(shared)

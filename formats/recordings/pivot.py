@@ -11,7 +11,7 @@ from cbdsbl.formats.limits import MAX_SITES, check_count
 from cbdsbl.formats.recordings.bookkeeping import varies
 from cbdsbl.formats.recordings.clocks import Clock
 from cbdsbl.formats.recordings.columns import left_out_notes, references, select, some_rows, sparse
-from cbdsbl.formats.recordings.grid import Merged, Series, grid_times, merged, on_grid
+from cbdsbl.formats.recordings.grid import Merged, Series, grid_times, is_in_order, merged, on_grid
 from cbdsbl.formats.recordings.long_tables import BY_COLUMN, Keys
 from cbdsbl.formats.storage import Array, check_size
 from cbdsbl.formats.text.tables import Hints, Table, Text
@@ -56,7 +56,8 @@ class Readings:
         copies = any(one.is_repeated for _, one in found)
         if fresh.all() or not copies or any(one.differing for _, one in found):
             return table, clock
-        self._notes.append(f"Dropped {counted(int(np.sum(~fresh)), 'row')} as exact repeats.")
+        count = counted(int(np.sum(~fresh)), "row")
+        self._notes.append(f"Dropped {count} as exact repeats. --time-columns none keeps them.")
         return some_rows(table, fresh), clock._replace(times=clock.times[fresh])
 
     def pivoted(self, columns: Sequence[str] | None) -> tuple[Table, Clock | None]:
@@ -131,8 +132,9 @@ class Readings:
 
     def _repeated(self, parts: list[_Part]) -> list[tuple[_Part, Merged]]:
         """The parts that have several readings at one time."""
-        series = ((part, self._series(part, self._clock)) for part in parts)
-        found = ((part, merged(one)) for part, one in series if not one.is_in_order)
+        clock = self._clock
+        mixed = (part for part in parts if clock and not is_in_order(clock.times[part.rows]))
+        found = ((part, merged(self._series(part, clock))) for part in mixed)
         return [(part, one) for part, one in found if one.repeats]
 
     def _two_series(self, part: _Part, one: Merged) -> str:

@@ -65,6 +65,10 @@ def read_stamps(cells: Array, order: str) -> tuple[Array, bool]:
     """Seconds, with NaN where a cell cannot be read; and whether no cell states its zone."""
     if cells.dtype.kind == "M":
         return (cells - np.datetime64(0, "s")) / np.timedelta64(1, "s"), True
+    if len(cells) > 1000 and np.mean(cells[1:1000] == cells[:999]) > 0.4:  # sensors share a stamp
+        starts = np.flatnonzero(np.r_[True, cells[1:] != cells[:-1]])
+        seconds, local = read_stamps(cells[starts], order)
+        return np.repeat(seconds, np.diff(starts, append=len(cells))), local
     fields = _all_fields(cells, order)
     seconds = _dates(fields, order) if fields else np.full(len(cells), np.nan)
     if order != "hms" and "time" in fields:
@@ -146,7 +150,7 @@ def _fields(found: re.Match[str], digits: Array) -> dict[str, Array | float]:
 
 def _dates(fields: dict[str, Array], order: str) -> Array:
     """In seconds; for `hms`, the times. Dates that read two ways count from the first."""
-    nothing = np.full(len(next(iter(fields.values()))), np.nan)
+    nothing = np.broadcast_to(np.nan, len(next(iter(fields.values()))))
     if order == "hms":
         return fields.get("time", nothing)
     if order == "dmy-or-mdy":

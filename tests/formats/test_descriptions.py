@@ -71,6 +71,11 @@ def test_a_coarse_clock_keeps_equal_readings(read):
     assert source.samples[:, 0].tolist() == values.tolist()
 
 
+def test_a_switch_under_a_coarse_clock_is_one_series(read):
+    rows = [f"{at(START + k // 4)},{who},{k % 2}" for k in K for who in "pq"]
+    assert read("time,sensor,on", rows).samples.T.tolist() == [(K % 2).tolist()] * 2
+
+
 @pytest.mark.parametrize("hops", [3, 12, 30])
 @pytest.mark.parametrize("names", ["", "time,sensor_id,level"])
 def test_sensors_numbered_in_even_steps_are_no_counter(read, hops, names):
@@ -186,6 +191,11 @@ def test_the_hour_that_autumn_repeats_is_kept(read, zone, step, order):
     source = read("time,sensor,value", rows, time_zone=zone)
     assert source.samples[:, source.names.index("p")].tolist() == A.tolist()
     assert source.times.tolist() == (times - (0 if zone else 4 * 3600)).tolist()
+
+
+def test_many_rows_that_share_their_stamps(read):
+    rows = [f"{at(START + k)},{who},{k % 7}" for k in range(400) for who in "pqr"]
+    assert read("time,sensor,value", rows).times.tolist() == list(range(START, START + 400))
 
 
 def test_an_index_of_something_is_a_signal(read):

@@ -114,6 +114,7 @@ class StreamRunner:
         self._in_order = asyncio.Lock()
         self._dropped: deque[tuple[int, int, Timestamp]] = deque(maxlen=_MOST_UNREPORTED)
         self._drops, self._refusals = Throttle(), Throttle()
+        self._refused = 0
         self._order = FrameOrder(self._refuse)
         # Numbers used up since the last, as by bad frames: nodes that count must not slip apart.
         self._used_up = source.first_frame
@@ -157,6 +158,8 @@ class StreamRunner:
             log.warning("Skipped on stopping: frames %s", listed(list(map(str, left))))
         if self._drops.count:
             log.warning("%d frames were dropped in all", self._drops.count)
+        if self._refused > 1:
+            log.warning("%d inputs could not be used in all", self._refused)
 
     @property
     def _usable(self) -> int:
@@ -273,6 +276,7 @@ class StreamRunner:
 
     def _refuse(self, what: str) -> None:
         self._node.count_refused()
+        self._refused += 1
         if self._source.live:
             self._refusals.warn(f"Skipped {what}", time.monotonic())
         else:

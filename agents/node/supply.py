@@ -17,6 +17,7 @@ class Supply:
     def __init__(self) -> None:
         self.brokers: Callable[[], Mapping[str, bool]] = dict  # whether each is connected
         self.fault: Callable[[], str | None] = lambda: None  # of the way in or out
+        self.lost_sessions: Callable[[], int] = int  # by the broker of its input
         self.is_stream = False
         self._heard: float | None = None
         self._pauses: deque[float] = deque(maxlen=_STRETCHES)

@@ -76,6 +76,7 @@ def _of_frames(stats: Stats, now: float) -> Iterator[Metric]:
     if (supply := stats.supply).is_stream:
         yield _gauge("input_age_seconds", "Time since the last usable input.", supply.age(now))
         yield _gauge("broker_up", "1 if connected to this broker.", supply.brokers(), "broker")
+        yield _counter("lost_sessions", "Sessions that its broker lost.", supply.lost_sessions())
     buckets = zip([*map(str, LATENCY_BOUNDS), "+Inf"], accumulate(backlog.latencies), strict=True)
     yield HistogramMetricFamily(
         "cbdsbl_frame_latency_seconds", "From a frame's arrival to its estimate.",

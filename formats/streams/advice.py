@@ -1,22 +1,18 @@
 """When no payload can be used, shows one and the options that would read it."""
 
 import shlex
-from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
 from typing import Any
 
 from cbdsbl.errors import InputError, listed, log, printable
 from cbdsbl.formats.streams.line_protocol import line_records
 from cbdsbl.formats.streams.payloads import Decoder, Frame, as_text, topic_of
 from cbdsbl.formats.streams.readings import measurement
-from cbdsbl.formats.streams.records import TIME_KEYS, json_records, number_records
+from cbdsbl.formats.streams.records import TIME_KEYS, json_records, leaves, number_records
 
 _REJECTED, _IGNORED = 3, 30  # payloads, after which it speaks
 _UPTIME_KEYS = ("millis", "uptime", "uptime_ms", "ms", "ticks")
 _SHOWN = 200  # characters
-_DEEPEST, _MOST_FIELDS = 6, 200
 
 
 class Advising:
@@ -24,18 +20,12 @@ class Advising:
 
     def __init__(self, decoder: Decoder) -> None:
         self._decoder = decoder
-        self.dropped: Counter[str] = decoder.dropped
         self._used = self._said = False
         self._rejected = self._ignored = 0
         self._sample, self._fault = b"", ""
 
-    @property
-    def held(self) -> int:
-        return self._decoder.held
-
-    @property
-    def kept(self) -> int:
-        return self._decoder.kept
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._decoder, name)
 
     def feed(self, payload: bytes, now: float) -> list[Frame]:
         if self._used:
@@ -51,9 +41,6 @@ class Advising:
             self._ignored += 1
             self._unused(payload, "It is not of the series that --names or --where asks for.")
         return frames
-
-    def expire(self, now: float) -> list[Frame]:
-        return self._decoder.expire(now)
 
     def conclude(self) -> None:
         """At the end of the input."""
@@ -100,13 +87,13 @@ def options_for(payload: bytes) -> str:
 
 
 def _with_fields(form: str, record: dict[str, Any], name: str) -> str:
-    leaves = dict(islice(_leaves(record, "", _DEEPEST), _MOST_FIELDS))
-    keys = {path: path.rpartition(".")[2].lower() for path in leaves}
-    times = [path for path in leaves if keys[path] in TIME_KEYS]
-    uptimes = [path for path in leaves if keys[path] in _UPTIME_KEYS]
+    fields = leaves(record)
+    keys = {path: path.rpartition(".")[2].lower() for path in fields}
+    times = [path for path in fields if keys[path] in TIME_KEYS]
+    uptimes = [path for path in fields if keys[path] in _UPTIME_KEYS]
     values = [
         path
-        for path, value in leaves.items()
+        for path, value in fields.items()
         if path not in times + uptimes and not path.startswith("tags.") and _is_measurement(value)
     ]
     if not values:
@@ -117,18 +104,10 @@ def _with_fields(form: str, record: dict[str, Any], name: str) -> str:
         words += ["--names", name]
     elif times:
         words += ["--time-field", times[0]]
-    elif uptimes and _is_measurement(leaves[uptimes[0]]):
+    elif uptimes and _is_measurement(fields[uptimes[0]]):
         words += ["--time-field", uptimes[0], "--uptime"]
     others = f" (or the field {listed(values[1:], 6)})" if values[1:] else ""
     return f"{shlex.join(words)}{others}"[: 2 * _SHOWN]
-
-
-def _leaves(value: Any, path: str, depth: int) -> Iterator[tuple[str, Any]]:
-    if not isinstance(value, dict | list):
-        yield path[1:], value
-    elif depth:
-        for key, each in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _leaves(each, f"{path}.{key}", depth - 1)
 
 
 def _is_measurement(value: object) -> bool:

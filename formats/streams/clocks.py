@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from fractions import Fraction
 
 from cbdsbl.errors import InputError, log
-from cbdsbl.formats.streams.payloads import arrival_of
+from cbdsbl.formats.streams.payloads import Received, arrival_of
 from cbdsbl.formats.streams.readings import exact
 from cbdsbl.formats.streams.uptime import Uptime
 
@@ -55,6 +55,8 @@ class Clock:
                 "It has no time, and a file keeps no time of arrival. Add times and name them "
                 "with --time-field, or send the readings as they are made."
             )
+        if isinstance(payload, Received):
+            payload.untimed = True
         if not row and now not in self._arrivals:  # the other rows may rightly come with row 0
             self._arrivals.append(now)
             at_once = now - self._arrivals[0] < min(self._slot, _BURST_SECONDS)

@@ -5,24 +5,42 @@ from collections.abc import Iterator
 from typing import Any
 
 from cbdsbl.errors import InputError
-from cbdsbl.formats.streams.payloads import as_text
+from cbdsbl.formats.streams.payloads import as_text, topic_of
 
 _KEY = r"(?>(?:\\.|[^\\,= ])+)"
-_VALUE = r'"(?>(?:\\.|[^\\"])*)"|[^," ]++'
+_OPEN_STRING = r'"(?>(?:\\[\s\S]|[^\\"])*)'
+_VALUE = rf'{_OPEN_STRING}"|[^," ]++'
 _TAG = re.compile(rf",({_KEY})=({_KEY})")
 _FIELD = re.compile(rf"({_KEY})=({_VALUE})")
 _LINE = re.compile(
     rf"(?P<name>(?>(?:\\.|[^\\, ])+))(?P<tags>(?>(?:{_TAG.pattern})*))"
     rf" +(?P<fields>{_FIELD.pattern}(?>(?:,{_FIELD.pattern})*))(?: +(?P<time>-?\d+))?"
 )
+_UNFINISHED = re.compile(
+    rf"(?>(?:\\.|[^\\ ])+) +(?>(?:{_FIELD.pattern},)*){_KEY}={_OPEN_STRING}\\?"
+)
+_LONGEST_STRING = 2**16  # InfluxDB's limit
 _BOOLEANS = {"t": True, "true": True, "f": False, "false": False}
 
 
-def line_records(payload: bytes) -> Iterator[dict[str, Any] | InputError]:
-    for text in as_text(payload).split("\n"):
-        line = text.strip()
-        if not line or line.startswith("#"):
-            continue
+def _lines(payload: bytes, begun: list[str]) -> Iterator[str]:
+    """A string may hold line breaks. One that runs into a whole record was cut off instead."""
+    for line in as_text(payload).split("\n"):
+        whole = _LINE.fullmatch(line.strip()) if begun else None
+        if whole and (whole["time"] or begun[0].startswith(whole["name"])):
+            yield begun.pop()
+        line = f"{begun.pop()}\n{line}" if begun else line.lstrip()
+        if len(line) < _LONGEST_STRING and _UNFINISHED.fullmatch(line) and line[0] != "#":
+            begun.append(line)
+        elif line and line[0] != "#":
+            yield line.rstrip()
+    if begun and topic_of(payload):  # a message is whole, but a file comes line by line
+        yield begun.pop()
+
+
+def line_records(payload: bytes, begun: list[str] | None = None) -> Iterator[Any]:
+    """`begun` carries a record that is unfinished from one payload to the next."""
+    for line in _lines(payload, [] if begun is None else begun):
         if not (found := _LINE.fullmatch(line)):
             yield InputError(
                 f"{line!r:.60} is not in line protocol. Send NAME,TAG=A FIELD=1.5 TIME."

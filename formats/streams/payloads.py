@@ -38,6 +38,7 @@ class Received(bytes):
 
     arrival: float  # Unix time, or NaN for a line of a file
     topic: str
+    untimed = False  # set once a reading in it has been given the time of arrival
 
     def __new__(cls, payload: bytes, arrival: float, topic: str = "") -> "Received":
         self = super().__new__(cls, payload)
@@ -76,15 +77,11 @@ class Decoder(Protocol):
 class WholeFrames:
     """Each payload is a frame. `null` marks a lost value, and `y_imag` makes y complex."""
 
-    kept = 0
+    held = kept = 0
 
     def __init__(self) -> None:
         self.dropped: Counter[str] = Counter()
         self._warned = self._counting = False
-
-    @property
-    def held(self) -> int:
-        return 0
 
     def feed(self, payload: bytes, now: float) -> list[Frame]:
         fields = parse_json(payload)

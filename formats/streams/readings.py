@@ -14,7 +14,7 @@ from cbdsbl.formats.streams.payloads import DECIMAL, Timestamp, is_lost
 _WITH_UNIT = re.compile(
     rf"\s*({DECIMAL})\s*((?![xX]|[eE]\b)(?:[^\W\d_]|[%°℃℉])(?:[^\d,;:=]{{0,11}}[^\d\s,;:=])?[23]?)?\s*"
 )
-_SWITCH = ("true", "false", "on", "off")
+SWITCH = ("true", "false", "on", "off")
 
 
 class Reading(NamedTuple):
@@ -22,6 +22,12 @@ class Reading(NamedTuple):
     value: float  # NaN if the sensor says that it is lost
     row: int | None = None  # of y; None to go by the time
     stamp: Timestamp = None  # the time as it was written
+
+
+class TwoSeriesError(InputError):
+    """`others` has the stamps and values of the readings that were given before it showed."""
+
+    others: frozenset[tuple[Timestamp, float]] = frozenset()
 
 
 def rows_by_name(names: list[str]) -> dict[str, int | None]:
@@ -51,7 +57,7 @@ def measurement(value: object, name: str) -> tuple[float, str]:
         return math.nan, ""
     if isinstance(value, str) and (found := _WITH_UNIT.fullmatch(value.replace("\u2212", "-"))):
         return float(exact(found[1], name)), found[2] or ""
-    if isinstance(value, bool | str) and str(value).lower() in _SWITCH:
+    if isinstance(value, bool | str) and str(value).lower() in SWITCH:
         remedy = "It is a switch's state: choose a finite number, or send 0 and 1"
     elif isinstance(value, dict | list) and value:
         step = next(iter(value)) if isinstance(value, dict) else 0

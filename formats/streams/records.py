@@ -3,14 +3,14 @@
 import shlex
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from fractions import Fraction
+from itertools import islice
 from typing import Any
 
 from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.streams.clocks import Clock
 from cbdsbl.formats.streams.payloads import as_text, as_timestamp, parse_json, topic_of
-from cbdsbl.formats.streams.readings import Reading, as_label, exact, measurement
-from cbdsbl.formats.streams.tag_trial import TagTrial
+from cbdsbl.formats.streams.readings import Reading, TwoSeriesError, as_label, exact, measurement
+from cbdsbl.formats.streams.series import Interleaving, TagTrial
 
 Split = Callable[[bytes], Iterable[Any]]  # into records, with an InputError for each bad one
 
@@ -20,7 +20,7 @@ TIME_KEYS = ("timestamp", "time", "ts", "last_seen", "datetime", "last_updated",
 _LABELS = ("name", "topic", "device", "device_id", "sensor", "sensor_id", "entity_id")
 _UNITS = ("unit", "unit_of_measurement", "TempUnit")
 _WRITTEN_UNIT = "the unit after the value"
-_MOST_LABELS = 64
+_MOST_LABELS, _DEEPEST, _MOST_FIELDS = 64, 6, 200
 
 
 def json_records(payload: bytes) -> list[Any]:
@@ -48,27 +48,24 @@ class RecordReadings:
     rows: dict[str, int | None] | None = None  # by name; readings of other names are ignored
     where: dict[str, str] = field(default_factory=dict)  # by path; "*" is any value, or any path
     trial: TagTrial | None = None
+    interleaving: Interleaving | None = None
+    _found: list[str] = field(default_factory=list)  # the paths that it has shown to be labels
     _series: dict[int | None, dict[str, str]] = field(default_factory=dict)  # labels, by row
 
-    def __call__(self, payload: bytes) -> Iterator[Reading | InputError]:
+    def __call__(self, payload: bytes) -> Iterator[Reading | InputError | None]:
         stamped = []
         for record in self._records(payload):
             try:
-                if isinstance(record, InputError):
-                    raise record
-                if (picked := self._pick(record)) is None:
-                    continue
-                value, row = picked
-                if path := self._time_path(record):
-                    stamp = field_at(record, path, "--time-field")
-                    time = self.clock.read(stamp, path)
-                    stamped.append(Reading(time, value, row, as_timestamp(stamp)))
+                reading = self._read(record, payload)
+                if reading and self._time_path(record):
+                    stamped.append(reading)
                 else:
-                    time = self.clock.arrival(payload, row)
-                    yield Reading(time, value, row, float(time))
+                    yield reading
+                if reading and self.interleaving and "*" not in self.where:
+                    self._look_for_series(record, reading, self.interleaving)
             except InputError as error:
                 yield error
-        times: list[Fraction] = self.clock.place([each.time for each in stamped], payload)
+        times = self.clock.place([each.time for each in stamped], payload)
         yield from (each._replace(time=time) for each, time in zip(stamped, times, strict=True))
 
     def _records(self, payload: bytes) -> Iterator[Any]:
@@ -84,7 +81,7 @@ class RecordReadings:
         path = self.time_field or "timestamp"
         try:
             if not self._is_wanted(record):
-                return []
+                return [record]
             time = self.clock.read(field_at(record, path, "--time-field"), path)
         except InputError:  # reported when the record is read
             return [record]
@@ -114,8 +111,10 @@ class RecordReadings:
             return False
         return not self.rows or self._name(record) in self.rows
 
-    def _pick(self, record: Any) -> tuple[float, int | None] | None:
-        """The value and its row, unless the record is of another series."""
+    def _read(self, record: Any, payload: bytes) -> Reading | None:
+        """None for a record of a series that was not asked for."""
+        if isinstance(record, InputError):
+            raise record
         if not self._is_wanted(record):
             return None
         row = self.rows[self._name(record)] if self.rows else None
@@ -128,7 +127,24 @@ class RecordReadings:
         value, unit = measurement(given, self.value_field)
         if not self.index_field:
             self._keep_to_one_series(record, unit, row)
-        return value, row
+        if path := self._time_path(record):
+            stamp = field_at(record, path, "--time-field")
+            reading = Reading(self.clock.read(stamp, path), value, row, as_timestamp(stamp))
+        else:
+            time = self.clock.arrival(payload, row)
+            reading = Reading(time, value, row, float(time))
+        return reading
+
+    def _look_for_series(self, record: Any, reading: Reading, search: Interleaving) -> None:
+        labels = self._as_labels(leaves(record))
+        if found := search.add(reading, labels):
+            path, first = found
+            others = [(each, has) for each, has in search.recent if has.get(path, first) != first]
+            self._found.append(path)
+            self._series[None][path] = first
+            error = TwoSeriesError(self._two_series(path, first, others[-1][1][path]))
+            error.others = frozenset((each.stamp, each.value) for each, _ in others)
+            raise error
 
     def _time_path(self, record: Any) -> str:
         if self.time_field:
@@ -149,6 +165,13 @@ class RecordReadings:
             found |= {key: record[key] for key in _LABELS + _UNITS if key in record}
             if isinstance(tags := record.get("tags"), dict):
                 found |= {f"tags.{key}": tag for key, tag in tags.items()}
+            if self._found:
+                found |= {
+                    path: each for path, each in leaves(record).items() if path in self._found
+                }
+        return self._as_labels(found)
+
+    def _as_labels(self, found: dict[str, Any]) -> dict[str, str]:
         free = *self.where, self.value_field, self.time_field
         return {
             path: as_label(label)
@@ -174,6 +197,19 @@ class RecordReadings:
             f'The readings differ in "{path}": {both}. Choose one with --where '
             f"{shlex.quote(f'{path}={first}')}, or take all as one with --where '{path}=*'."
         )
+
+
+def leaves(record: Any) -> dict[str, Any]:
+    """Its plain values, by their paths."""
+
+    def below(value: Any, path: str, depth: int) -> Iterator[tuple[str, Any]]:
+        if not isinstance(value, dict | list):
+            yield path[1:], value
+        elif depth:
+            for key, each in value.items() if isinstance(value, dict) else enumerate(value):
+                yield from below(each, f"{path}.{key}", depth - 1)
+
+    return dict(islice(below(record, "", _DEEPEST), _MOST_FIELDS))
 
 
 def _holds(record: Any, path: str, wanted: str) -> bool:

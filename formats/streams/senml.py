@@ -26,8 +26,9 @@ class SenmlReadings:
         self._clock, self._rows = clock, rows
         self._series: dict[int | None, tuple[str, str]] = {}  # by row
 
-    def __call__(self, payload: bytes) -> list[Reading]:
-        series, readings, absolute, arrival = dict(self._series), [], [], None
+    def __call__(self, payload: bytes) -> list[Reading | None]:
+        series, absolute, arrival = dict(self._series), [], None
+        readings: list[Reading | None] = []
         for record in _with_bases(parse_json(payload)):
             if "v" not in record:
                 continue
@@ -36,6 +37,7 @@ class SenmlReadings:
             if self._rows:
                 ways = f"{name}@{unit}", f"{own}@{unit}", name, own
                 if not (chosen := [way for way in ways if way in self._rows]):
+                    readings.append(None)
                     continue
                 row = self._rows[chosen[0]]
             series[row] = _same_series(series.get(row, (name, unit)), name, unit)

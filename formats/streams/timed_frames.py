@@ -23,18 +23,14 @@ class TimedFrames(WholeFrames):
         self._reach = 2 * window + _JITTER  # a longer step is a jump
         self._lead = self._trusted_lead = math.nan  # of a stamp over its arrival
         self._on_trial: list[Frame] = []
-        self._since, self._held, self._values = 0.0, 0, 0
-
-    @property
-    def held(self) -> int:
-        return self._held
+        self._since, self._values = 0.0, 0
 
     def feed(self, payload: bytes, now: float) -> list[Frame]:
-        self._held += bool(self._on_trial)
+        self.held += bool(self._on_trial)
         (frame,) = super().feed(payload, now)
         if self._lead > self._reach and self._lead > self._trusted_lead + self._reach:
             if not self._on_trial:
-                self._since, self._held = now, 1
+                self._since, self.held = now, 1
             self._on_trial.append(frame)
             self._values += frame.y.size
             full = len(self._on_trial) > MOST_ON_TRIAL or self._values > _MOST_VALUES_ON_TRIAL
@@ -49,7 +45,7 @@ class TimedFrames(WholeFrames):
         return self._end_trial() if now == math.inf else []
 
     def _end_trial(self) -> list[Frame]:
-        frames, self._on_trial, self._held, self._values = self._on_trial, [], 0, 0
+        frames, self._on_trial, self.held, self._values = self._on_trial, [], 0, 0
         self._trusted_lead = self._lead
         return frames
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable
 from fractions import Fraction
 from typing import NamedTuple
@@ -13,9 +13,9 @@ from cbdsbl.errors import InputError, log
 from cbdsbl.formats.streams.clocks import MOST_ON_TRIAL, TRIAL, UntimedError
 from cbdsbl.formats.streams.order import OVERTAKEN_WITHIN
 from cbdsbl.formats.streams.payloads import Frame, Received, Timestamp, arrival_of
-from cbdsbl.formats.streams.readings import Reading, exact
+from cbdsbl.formats.streams.readings import Reading, TwoSeriesError, exact
 
-Parse = Callable[[bytes], Iterable[Reading | InputError]]
+Parse = Callable[[bytes], Iterable[Reading | InputError | None]]  # None is one not asked for
 Warn = Callable[[str, float], None]  # given a message and the time
 
 MOST_OPEN = 256  # frames
@@ -48,7 +48,7 @@ class Windows:
 
     def __init__(self, parse: Parse, m: int, window: float, lateness: float, warn: Warn) -> None:
         self.dropped: Counter[str] = Counter()
-        self.kept = 0
+        self.kept = self._ignored = 0
         self._parse, self._m, self._warn = parse, m, warn
         self._window, self._lateness = exact(window, "window"), exact(lateness, "lateness")
         self._slot = self._window / m
@@ -57,6 +57,7 @@ class Windows:
         self._lead = self._slot  # by which a single reading may move the time ahead
         self._open: dict[int, dict[Hashable, Placed]] = {}  # by frame and row
         self._doubted: dict[int, dict[Hashable, Placed]] = {}
+        self._replaced: deque[Placed] = deque(maxlen=MOST_OPEN)
         self._credible: set[int] = set()  # the doubted frames that have enough readings
         self._doubted_since = 0.0
         self._most_on_trial = min(MOST_ON_TRIAL, max(_MOST_READINGS_ON_TRIAL // m, MOST_DOUBTED))
@@ -90,7 +91,7 @@ class Windows:
                 raise
             self._untimed.append(payload)
             return []
-        if readings:
+        if any(readings):
             self._most_untimed = 0
             while self._untimed:
                 self._untimed.pop()
@@ -107,20 +108,36 @@ class Windows:
                 self._close(self._passed(self._reached + self._silence()))
         return self._hand_over()
 
-    def _take_payload(self, readings: Iterable[Reading | InputError]) -> None:
+    def _take_payload(self, readings: Iterable[Reading | InputError | None]) -> None:
         placed, faults = [], []
         for reading in readings:
             outcome = self._place(reading) if isinstance(reading, Reading) else reading
+            self._ignored += outcome is None
             if isinstance(outcome, InputError):
                 faults.append(outcome)
-            else:
+            elif outcome:
                 placed.append(outcome)
                 self._fed_before.setdefault(outcome.number, self._fed - 1)
+        for found in [each for each in faults if isinstance(each, TwoSeriesError)]:
+            placed = self._withdraw(found.others, placed)
+            log.warning("%s", found)
+            faults.remove(found)
         if faults and not placed:
             raise faults[0]
         for fault in faults:
             self._drop("unreadable", str(fault))
         self._take_all(placed)
+
+    def _withdraw(self, others: frozenset[object], new: list[Placed]) -> list[Placed]:
+        """Takes another series out of the open frames, and out of the `new` readings."""
+        held = [each for rows in self._open.values() for each in rows.values()]
+        pushed_out = [each for each in self._replaced if each.number in self._open]
+        self._open.clear()
+        for each in pushed_out + held:
+            if (each.stamp, each.value) not in others:
+                self._open.setdefault(each.number, {})[each.row] = each
+        self.dropped["mixed"] += sum((each.stamp, each.value) in others for each in held + new)
+        return [each for each in new if (each.stamp, each.value) not in others]
 
     def _tick(self, now: float) -> None:
         # While the caller waited to queue our frames, the source was held up, not silent.
@@ -156,7 +173,7 @@ class Windows:
             self._take(reading)
 
     def _take(self, reading: Placed) -> None:
-        when, number, row, *_ = reading
+        when, number, *_ = reading
         if self._reached is None:
             wrong_clock = when > time.time() + _DAY
             self._doubt(reading, _FRAMES_TO_BELIEVE if wrong_clock else 1)
@@ -169,8 +186,7 @@ class Windows:
             self._doubt(reading, _FRAMES_TO_BELIEVE)
         elif number <= self._last_given or self._deadline(number) <= self._passed(self._reached):
             self._drop("late", f"Frame {number} is closed. Check the clock, or raise --lateness.")
-        elif self._is_news(reading):
-            self._open.setdefault(number, {})[row] = reading
+        elif self._put(reading, self._open):
             self.kept += 1
             self._forget(list(self._doubted))
             # One reading that runs ahead does not move the time; two in a row do.
@@ -189,32 +205,27 @@ class Windows:
         """The time by which deadlines are judged."""
         return min(time, self._paused_at) if self._now < self._paused_until else time
 
-    def _is_news(self, reading: Placed) -> bool:
-        _, number, row, value, _ = reading
-        earlier = self._open.get(number, {}).get(row)
-        held = None if earlier is None else earlier.value
-        if held == value:
+    def _put(self, reading: Placed, frames: dict[int, dict[Hashable, Placed]]) -> bool:
+        """Whether it is news."""
+        rows = frames.setdefault(reading.number, {})
+        if (earlier := rows.get(reading.row)) and earlier.value == reading.value:
             self.dropped["repeated"] += 1
-        elif held is not None:
+            return False
+        if earlier:
+            self._replaced.append(earlier)
             self._drop(
                 "replaced",
-                f"Another came for row {row} of frame {number}. Check --window, --names, and "
-                "that timestamps are finer than a slot.",
+                f"Another came for row {reading.row} of frame {reading.number}. Check --window, "
+                "--names, the clock, and that timestamps are finer than a slot.",
             )
-        return held != value
+        rows[reading.row] = reading
+        return True
 
     def _doubt(self, reading: Placed, frames_needed: int) -> None:
         if not self._doubted and self._doubted_since > -math.inf:
             self._doubted_since = self._now
-        rows = self._doubted.setdefault(reading.number, {})
-        if reading.row in rows:
-            same = rows[reading.row].value == reading.value
-            self._drop(
-                "repeated" if same else "replaced",
-                f"Another came for row {reading.row} of frame {reading.number}. Check the clock.",
-            )
-        rows[reading.row] = reading
-        if len(rows) >= self._witnesses:
+        self._put(reading, self._doubted)
+        if len(self._doubted[reading.number]) >= self._witnesses:
             self._credible.add(reading.number)
         if len(self._credible) < frames_needed:
             if len(self._doubted) > MOST_DOUBTED:
@@ -296,6 +307,8 @@ class Windows:
             self._believe()
         self._forget(list(self._doubted))
         self._close(math.inf)
+        if self._ignored:
+            log.info("Ignored %d readings that --names or --where did not choose", self._ignored)
         if self.dropped:
             counts = ", ".join(f"{count} {kind}" for kind, count in self.dropped.items())
             log.warning("Readings dropped in all: %s", counts)

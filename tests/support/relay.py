@@ -5,9 +5,23 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
+from typing import NamedTuple
 
-_PUBLISH, _PUBACK = 3, 4
+_PUBLISH, _PUBACK, _SUBSCRIBE = 3, 4, 8
 _BAD_VERSION = b"\x20\x02\x00\x01"  # MQTT 3.1.1's CONNACK
+
+
+class HangUp(NamedTuple):
+    reply: bytes = b""
+
+
+def as_emqx(packet):
+    """Makes a short subscription to $queue/TOPIC one that Mosquitto shares."""
+    if packet[0] >> 4 != _SUBSCRIBE:
+        return packet
+    topic = packet[7:-1].replace(b"$queue/", b"$share/queue/")
+    body = packet[2:5] + len(topic).to_bytes(2) + topic + packet[-1:]
+    return bytes([packet[0], len(body)]) + body
 
 
 class Relay:
@@ -16,6 +30,7 @@ class Relay:
         # "3.1.1" refuses MQTT 5, "rude" hangs up on it, and "closed" on everyone.
         self.kind = None  # "capped" sends only 20 messages unacknowledged
         self.closes_after = None  # it is cut, and turns "closed", once a client is sent these bytes
+        self.edit = None  # given a client's packet: what goes to the broker, or else a last reply
         self.connections = self.refused = self.lost = 0
         self._port, self._links = port, []
         self._server = socket.create_server(("127.0.0.1", 0))
@@ -54,9 +69,15 @@ class Relay:
                 broker.sendall(connect)
                 copy = _Cap().copy if self.kind == "capped" else self._copy
                 threading.Thread(target=copy, args=[broker, client], daemon=True).start()
-                copy(client, broker, upward=True)
+                (self._copy_edited if self.edit else copy)(client, broker, upward=True)
                 self.cut([broker])
         self.cut([client])
+
+    def _copy_edited(self, client, broker, upward):
+        with suppress(OSError, IndexError), client.makefile("rb") as stream:
+            while isinstance(packet := self.edit(_read_packet(stream)), bytes):
+                broker.sendall(packet)
+            client.sendall(packet.reply)
 
     def _copy(self, source, target, upward=False):
         with suppress(OSError):

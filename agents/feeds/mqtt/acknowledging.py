@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
 from functools import partial
 
@@ -32,7 +32,7 @@ class Receipts:
         self.journalled = False  # messages are then safe without waiting for their window
         self.limited = False  # the broker would not send a whole window unacknowledged
         self._connection: Connection | None = None
-        self._unsent: deque[tuple[int, int]] = deque()  # serial and packet id
+        self._unsent: OrderedDict[int, int] = OrderedDict()  # serials, by packet id
         self._peak = self._stalls = 0  # the most unsent ever, and time-outs with that many
         self._stalled = False
         self._flows_from = math.inf
@@ -50,8 +50,11 @@ class Receipts:
         self._connection, self._flows_from = None, math.inf
         self._unsent.clear()
 
+    def owes(self, mid: int) -> bool:
+        return mid in self._unsent
+
     def add(self, serial: int, mid: int) -> None:
-        self._unsent.append((serial, mid))
+        self._unsent[mid] = serial
         if len(self._unsent) > self._peak:
             self._peak, self._stalls = len(self._unsent), self._stalls * self.limited
         if serial <= self.safe:  # not from here, since paho is in the middle of reading
@@ -60,8 +63,8 @@ class Receipts:
     def send(self) -> None:
         crowded = len(self._unsent) >= _LEAST_LIMIT and self._may_be_awaited()
         mids = []
-        while self._unsent and self._unsent[0][0] <= self.safe:
-            mids.append(self._unsent.popleft()[1])
+        while self._unsent and next(iter(self._unsent.values())) <= self.safe:
+            mids.append(self._unsent.popitem(last=False)[0])
         if mids and self._connection:
             if crowded:
                 self._flows_from = time.monotonic() + _RESUMING
@@ -87,6 +90,7 @@ class Ledger:
     def __init__(self, receipts: Receipts) -> None:
         self.promised = 0  # the last message at QoS 1
         self.next_frame = 0  # for the first unnumbered frame that is not answered
+        self.untimed = False  # readings get their time from their arrival
         self._before = self._answered = 0  # the last answered: by an earlier process, and by now
         self._receipts = receipts
         self._journal: Journal | None = None
@@ -115,7 +119,9 @@ class Ledger:
             self._changes.set()
 
     def settle(self, progress: Progress) -> None:
-        self._receipts.limited |= progress.held >= MOST_UNACKNOWLEDGED // 2
+        # A reading with no time is never late, so nothing would show that a broker kept it back.
+        most = _LEAST_LIMIT if self.untimed else MOST_UNACKNOWLEDGED // 2
+        self._receipts.limited |= progress.held >= most
         if self._progress and self._progress[-1].lines == progress.lines:
             self._progress.pop()
         self._progress.append(progress)
@@ -178,7 +184,10 @@ class Ledger:
         if not self._warned:
             self._warned = True
             log.warning(
-                "The broker limits its unacknowledged messages, so readings are acknowledged "
-                "before their window is answered, and a crash can lose them. Add --state"
+                "%s, so readings are acknowledged before their window is answered, and a crash "
+                "can lose them. Add --state",
+                "A reading with no time of its own must not wait at the broker"
+                if self.untimed
+                else "The broker limits its unacknowledged messages",
             )
         return 0

@@ -25,6 +25,7 @@ MOST_UNACKNOWLEDGED = 30_000  # messages; well below the 65,535 packet ids
 _SLOWEST_LINK = 250  # bytes a second
 _FOR_EVER = 2**32 - 1
 _BAD_VERSION, _BAD_LOGIN = 132, (134, 135)  # paho gives MQTT 5's reason codes for every version
+_NO_RETAIN = 0x9A
 
 _CHECK_LOGIN = "Check CBDSBL_MQTT_USERNAME and CBDSBL_MQTT_PASSWORD."
 _CHECK_CERTIFICATE = "Set CBDSBL_MQTT_CERT_FILE and CBDSBL_MQTT_KEY_FILE to a pair that it accepts."
@@ -40,11 +41,20 @@ class OldBrokerError(ConnectionError):
     """The broker does not speak this version of MQTT."""
 
 
+class NoRetainError(ConnectionError):
+    """The broker keeps no retained messages, and so refuses a will that is one."""
+
+
+class RefusedError(ConnectionError):
+    """The broker has said why it refuses or ends the connection."""
+
+
 class Identity(NamedTuple):
     client_id: str
     status: str  # the topic of the last will
     login: Login
     tls: ssl.SSLContext | None
+    retain: bool = True  # the status
 
 
 class Connection:
@@ -53,6 +63,8 @@ class Connection:
     def __init__(self, broker: Broker, who: Identity, mqtt5: bool) -> None:
         self.mqtt5 = mqtt5
         self.resumed = False  # the broker still had the session
+        self.retains = who.retain
+        self.goodbye: ReasonCode | None = None  # the broker's reason, if it disconnected with one
         self.most_in_flight = 2**16 - 1  # these two are what the broker takes from us
         self.largest_packet = 2**28 - 1
         self.on_open: Callable[[], None] = lambda: None  # called before the first message
@@ -73,7 +85,7 @@ class Connection:
             reconnect_on_failure=False, manual_ack=True,
         )  # fmt: skip
         client.connect_timeout = KEEPALIVE
-        client.will_set(who.status, b"offline", qos=1, retain=True)
+        client.will_set(who.status, b"offline", qos=1, retain=who.retain)
         client.username_pw_set(who.login.username, who.login.password)
         if who.tls:
             client.tls_set_context(who.tls)
@@ -103,6 +115,7 @@ class Connection:
         client.on_message = lambda _, __, message: self.on_message(message)
         client.on_publish = lambda _, __, mid, reason, ___: self._on_reply(mid, reason)
         client.on_subscribe = lambda _, __, mid, reasons, ___: self._on_reply(mid, reasons[0])
+        client.on_disconnect = lambda _, __, flags, reason, ___: self._on_goodbye(flags, reason)
         client.on_socket_close = lambda *_: self._end(self._refusal() or ClosedError())
         client.on_log = lambda _, __, ___, text: self._note_alert(text)  # it is told nowhere else
         self._descriptor = link.fileno()
@@ -168,15 +181,20 @@ class Connection:
         if reply and not reply.done():
             reply.set_result(reason)
 
+    def _on_goodbye(self, flags: paho.DisconnectFlags, reason: ReasonCode) -> None:
+        if flags.is_disconnect_packet_from_server:
+            self.goodbye = reason
+
     def _on_connack(self, flags: paho.ConnectFlags, reason: ReasonCode, limits: object) -> None:
         self._client.on_log = None
         if reason.value in _BAD_LOGIN:
             self._end(SetupError(f"{self._broker} refused the login ({reason}). {_CHECK_LOGIN}"))
         elif reason.is_failure:
-            kind = OldBrokerError if reason.value == _BAD_VERSION else ConnectionError
-            self._end(kind(f"it answered: {reason}"))
+            kinds = {_BAD_VERSION: OldBrokerError, _NO_RETAIN: NoRetainError}
+            self._end(kinds.get(reason.value, RefusedError)(f"it answered: {reason}"))
         else:
             self.resumed = flags.session_present
+            self.retains &= bool(getattr(limits, "RetainAvailable", True))
             self.most_in_flight = getattr(limits, "ReceiveMaximum", self.most_in_flight)
             self.largest_packet = getattr(limits, "MaximumPacketSize", self.largest_packet)
             self._keepalive = getattr(limits, "ServerKeepAlive", 0) or KEEPALIVE

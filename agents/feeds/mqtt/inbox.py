@@ -44,11 +44,14 @@ class Inbox(Source):
         self._waiting: deque[Message] = deque()
         self._bytes = self._arrived = 0  # of those waiting; and the last serial
         self._known: OrderedDict[int, tuple[int, int]] = OrderedDict()  # by id: checksum, serial
-        self._changes, self._drops = Changes(), Throttle()
+        self._changes, self._drops, self._strangers = Changes(), Throttle(), Throttle()
+        self._had_session = False
+        self._connected_after = 0  # the last serial that an earlier connection brought
+        self.lost_sessions = Throttle()
 
     def resume(self, journal: Journal) -> None:
         self._arrived, messages = self.ledger.resume(journal)
-        self.first_frame = self.ledger.next_frame
+        self.first_frame, self._had_session = self.ledger.next_frame, bool(messages)
         for message in messages:
             self._remember(message)
             if message.serial > self._arrived:
@@ -58,6 +61,14 @@ class Inbox(Source):
         connection.on_message = self._accept
         self._phase = Phase.REPEATING if connection.resumed else Phase.TAKING
         self.receipts.attach(connection)
+        if self._had_session and not connection.resumed:
+            self._known.clear()  # its packet ids begin again
+            self.lost_sessions.warn(
+                "The broker has lost this node's session, and with it any messages that the node "
+                "had not got. Have it store sessions, as by Mosquitto's `persistence true`",
+                time.monotonic(),
+            )
+        self._had_session, self._connected_after = True, self._arrived
 
     @property
     def owed(self) -> bool:
@@ -83,6 +94,10 @@ class Inbox(Source):
     def report(self) -> None:
         if dropped := self._drops.count + sum(not each.mid for each in self._waiting):
             log.warning("%d messages were dropped in all", dropped)
+        if self._strangers.count:
+            log.warning("%d messages on other topics were ignored in all", self._strangers.count)
+        if self.lost_sessions.count:
+            log.warning("Sessions that the broker lost in all: %d", self.lost_sessions.count)
 
     async def _payloads(self) -> AsyncIterator[bytes]:
         while True:
@@ -91,22 +106,23 @@ class Inbox(Source):
             self._bytes -= len(message.payload)
             self.ledger.take(message)
             self._changes.set()
-            yield Received(message.payload, message.arrival or time.time(), message.topic)
+            payload = Received(message.payload, message.arrival or time.time(), message.topic)
+            yield payload
+            self.ledger.untimed |= payload.untimed
 
     def _accept(self, packet: MQTTMessage) -> None:
         mid, payload = packet.mid if packet.qos else 0, bytes(packet.payload)
-        if mid and self._phase is Phase.OVERFLOWED:
+        # Some brokers send a message again on a live connection, until it gets its one receipt.
+        if mid and (self._phase is Phase.OVERFLOWED or (packet.dup and self.receipts.owes(mid))):
             return
         message = Message(
             self._arrived + 1, mid, zlib.crc32(payload), payload, time.time(), packet.topic
         )
         checksum, serial = self._known.get(mid, (None, 0))
         # A broker sets `retain` only on what it replays to a subscription, never on news.
-        # A session may also hold an earlier process's subscription to another topic.
-        wanted = not packet.retain and topic_matches_sub(self._filter, packet.topic)
-        if not (wanted and payload.strip()):
+        if packet.retain or not (self._is_subscribed(packet.topic) and payload.strip()):
             serial = 0
-        elif not (self._phase is Phase.REPEATING and packet.dup and checksum == message.checksum):
+        elif not (packet.dup and checksum == message.checksum and self._may_repeat(serial)):
             if not self._has_room(message):
                 return
             serial = message.serial
@@ -114,6 +130,19 @@ class Inbox(Source):
             self._append(message)
         if mid:
             self.receipts.add(serial, mid)
+
+    def _is_subscribed(self, topic: str) -> bool:
+        """A session may also hold an earlier process's subscription to another topic."""
+        if topic_matches_sub(self._filter, topic) or topic_matches_sub(self.topic, topic):
+            return True
+        text = f"Ignored a message on {topic!r:.200}, which --input does not match"
+        self._strangers.warn(text, time.monotonic())
+        return False
+
+    def _may_repeat(self, serial: int) -> bool:
+        """Otherwise its packet id may have gone to a new message, whose first copy was lost."""
+        acknowledged_earlier = serial <= min(self.receipts.safe, self._connected_after)
+        return self._phase is Phase.REPEATING or not acknowledged_earlier
 
     def _has_room(self, message: Message) -> bool:
         full = bool(self._waiting) and self._bytes + len(message.payload) > MOST_BYTES

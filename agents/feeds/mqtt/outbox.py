@@ -43,14 +43,17 @@ class Outbox:
         self._confirmed += 1
         self.changed.set()
 
+    def stand_in(self, place: int) -> bytes:
+        fields = json.loads(self._lines[place])
+        return skipped_line(fields["frame"], fields["timestamp"])
+
     def shrink(self, place: int, broker: Broker) -> None:
         """Put a `skipped` line in the place of an estimate that the broker cannot take."""
-        line = self._lines[place]
-        fields = json.loads(line)
-        self._lines[place] = skipped_line(fields["frame"], fields["timestamp"])
+        line, self._lines[place] = self._lines[place], self.stand_in(place)
+        frame = json.loads(self._lines[place])["frame"]
         self._bytes += len(self._lines[place]) - len(line)
         self._too_large.warn(
-            f"Skipped the estimate of frame {fields['frame']}: its {len(line):,} bytes are too "
+            f"Skipped the estimate of frame {frame}: its {len(line):,} bytes are too "
             f"many for {broker}. Raise the broker's max_packet_size and message_size_limit",
             time.monotonic(),
         )

@@ -10,7 +10,14 @@ from functools import partial
 from typing import Any
 
 from cbdsbl.agents.base import log
-from cbdsbl.agents.feeds.mqtt.connection import ClosedError, Connection, Identity, OldBrokerError
+from cbdsbl.agents.feeds.mqtt.connection import (
+    ClosedError,
+    Connection,
+    Identity,
+    NoRetainError,
+    OldBrokerError,
+    RefusedError,
+)
 from cbdsbl.agents.feeds.mqtt.inbox import Inbox
 from cbdsbl.agents.feeds.mqtt.outbox import Outbox
 from cbdsbl.agents.feeds.mqtt.url import Broker, read_login, read_tls
@@ -22,11 +29,13 @@ CLOSE_TIMEOUT = 0.25  # seconds, as are the next two
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 1.5  # so nodes return within one --frame-timeout
 _IN_FLIGHT = 10  # estimates
 _HEADERS = 10  # bytes of a packet, at most, besides its topic and payload
-_CLOSINGS = 3  # in a row on one estimate, after which it counts as too large
+_CLOSINGS = 3  # in a row on one estimate, after which it may be too large
+_TOO_LARGE = 0x95
 
 _UNANSWERED = "it took the connection, and closed it without an answer"
 _CHECK_ADDRESS = "Start the broker, check the port and whether it wants mqtt:// or mqtts://"
 _CHECK_LOG = "Look in its log: it may be at its max_connections, or "
+_CHECK_RULES = "Check its settings, its quotas and its access list"
 
 
 class Session:
@@ -48,6 +57,7 @@ class Session:
         self._cause, self._remedy = "no answer", _CHECK_ADDRESS
         self._spoke_mqtt5 = False
         self._closings = 0  # while the oldest estimate was on its way
+        self._patience = _CLOSINGS
         self._on_its_way = self._largest_taken = 0  # an estimate's bytes
         self._too_large = math.inf
         self._running: asyncio.Task[None] | None = None
@@ -96,7 +106,9 @@ class Session:
                 self._cause = str(refusal)
             except OSError as error:
                 self._cause, self._remedy = str(error) or "it was lost", _CHECK_ADDRESS
-                if self._cause == _UNANSWERED:
+                if isinstance(error, RefusedError):
+                    self._remedy = _CHECK_RULES
+                elif self._cause == _UNANSWERED:
                     wish = "refuse this certificate" if self._broker.tls else "want mqtts://"
                     self._remedy = f"{_CHECK_LOG}{wish}. Mend that"
             if self._closing.is_set():
@@ -118,6 +130,10 @@ class Session:
             await connection.open()
         except BaseException as error:
             self._drop(connection)
+            if isinstance(error, NoRetainError) and self._who.retain:
+                log.warning("%s retains no messages, so the status is not retained", self._broker)
+                self._who = self._who._replace(retain=False)
+                return await self._connect(mqtt5)
             closed = isinstance(error, ClosedError)  # which is how some old brokers say no
             if mqtt5 and (isinstance(error, OldBrokerError) or (closed and not self._spoke_mqtt5)):
                 return await self._connect(mqtt5=False)
@@ -137,6 +153,8 @@ class Session:
         try:
             await first(self._work(connection), connection.keep_alive())
         except ClosedError:
+            if (reason := connection.goodbye) is not None and reason.value != _TOO_LARGE:
+                raise RefusedError(f"it disconnected: {reason}") from None
             self._closings += self._on_its_way > self._largest_taken
             raise
         finally:
@@ -152,7 +170,7 @@ class Session:
             jobs.append(self._publish(connection, self._outbox))
         await first(*jobs)
         if self._closing.is_set():
-            await _reply(connection.publish(self._who.status, b"offline", retain=True))
+            await _reply(connection.publish(self._who.status, b"offline", connection.retains))
         connection.disconnect()
 
     async def _announce(self, connection: Connection) -> None:
@@ -163,7 +181,7 @@ class Session:
                     f"{self._broker} refused a subscription to {topic}. Allow it in the "
                     "broker's access list."
                 )
-        await _reply(connection.publish(self._who.status, b"online", retain=True))
+        await _reply(connection.publish(self._who.status, b"online", connection.retains))
         log.info("Connected to %s", self._broker)
         self.online = True
         self._was_online.set()
@@ -172,9 +190,9 @@ class Session:
         """An estimate leaves the outbox as soon as it is confirmed, so it is not sent again."""
         room = connection.largest_packet - len(outbox.topic.encode()) - _HEADERS
         # Not every broker states its limit. One closing is enough for a size that failed before.
-        if self._closings and (self._closings >= _CLOSINGS or len(outbox[0]) >= self._too_large):
-            self._too_large, self._closings = min(self._too_large, len(outbox[0])), 0
-            outbox.shrink(0, self._broker)
+        known = self._closings == 1 and len(outbox[0]) >= self._too_large
+        if known or self._closings >= self._patience:
+            await self._try_stand_in(connection, outbox)
         replies: deque[asyncio.Future[Any]] = deque()
         while True:
             # After a fault, one at a time, to learn which is at fault.
@@ -201,8 +219,22 @@ class Session:
                     await _reply(replies.popleft())
                 await asyncio.sleep(_LONGEST_PAUSE)
             else:
-                self._closings, self._largest_taken = 0, max(size, self._largest_taken)
-                outbox.confirm()
+                self._largest_taken = max(size, self._largest_taken)
+                self._confirm(outbox)
+
+    async def _try_stand_in(self, connection: Connection, outbox: Outbox) -> None:
+        """The oldest estimate was too large only if the broker takes a short line in its place."""
+        self._closings += 1
+        self._patience = 10 * self._closings  # should this fail too
+        reason = await _reply(connection.publish(outbox.topic, outbox.stand_in(0)))
+        if not reason.is_failure:
+            self._too_large = min(self._too_large, len(outbox[0]))
+            outbox.shrink(0, self._broker)
+            self._confirm(outbox)
+
+    def _confirm(self, outbox: Outbox) -> None:
+        self._closings, self._patience = 0, _CLOSINGS
+        outbox.confirm()
 
 
 async def _reply(reply: "asyncio.Future[Any]") -> Any:

@@ -74,6 +74,9 @@ class Mqtt:
     def brokers(self) -> dict[str, bool]:
         return {session.name: session.online for session in self._sessions}
 
+    def lost_sessions(self) -> int:
+        return 0 if self.inbox is None else self.inbox.lost_sessions.count
+
     def fault(self) -> str | None:
         if not all(session.online for session in self._sessions):
             return "it has no connection to its broker"

@@ -56,8 +56,8 @@ def parse_url(url: str, option: str) -> tuple[Broker, str]:
 
 
 def unshared(topic: str) -> str:
-    """The filter within a shared subscription, $share/GROUP/FILTER."""
-    return re.sub(r"^\$share/[^/]+/", "", topic)
+    """The filter within a shared subscription, $share/GROUP/FILTER, or EMQX's other forms."""
+    return re.sub(r"^\$(share/[^/]+|queue|exclusive)/", "", topic)
 
 
 def read_login() -> Login:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from fractions import Fraction
+from functools import partial
 from typing import Annotated, Any
 
 from cbdsbl.cli.shared.options import flag, option, split_names
@@ -16,7 +17,7 @@ from cbdsbl.formats.streams.raw_windows import RawWindows
 from cbdsbl.formats.streams.readings import exact, rows_by_name
 from cbdsbl.formats.streams.records import ARRIVAL, RecordReadings, json_records, number_records
 from cbdsbl.formats.streams.senml import SenmlReadings
-from cbdsbl.formats.streams.tag_trial import TagTrial
+from cbdsbl.formats.streams.series import Interleaving, TagTrial
 from cbdsbl.formats.streams.timed_frames import TimedFrames
 from cbdsbl.formats.streams.uptime import Uptime
 from cbdsbl.formats.streams.windows import Parse, Windows
@@ -108,12 +109,13 @@ def payload_options(
         if payload == Payload.frame:
             return TimedFrames(window, clock, time_field or "timestamp")
         trial = TagTrial(m, window / m) if by_slot and not uptime else None
-        return Windows(
-            _parser(payload, rows, given, clock, trial), m, window, wait, Throttle().warn
-        )
+        search = Interleaving(exact(window, "window") / m) if by_slot else None
+        parse = _parser(payload, rows, given, clock, search, trial)
+        return Windows(parse, m, window, wait, Throttle().warn)
 
     def make_raw(n: int) -> Decoder:
-        parse = _parser(payload, rows, given, _clock(given, window / n, wait, Fraction(0)))
+        clock = _clock(given, window / n, wait, Fraction(0))
+        parse = _parser(payload, rows, given, clock, Interleaving(None))
         return RawWindows(parse, n, window, wait, Throttle().warn)
 
     return MakeRawDecoder(make_raw) if raw else make
@@ -153,25 +155,27 @@ def _parser(
     rows: dict[str, int | None],
     given: dict[str, Any],
     clock: Clock,
+    search: Interleaving | None,
     trial: TagTrial | None = None,
 ) -> Parse:
     if payload == Payload.senml:
         return SenmlReadings(clock, rows)
     if payload == Payload.number:
-        return RecordReadings(number_records, clock, rows=rows)
+        return RecordReadings(number_records, clock, rows=rows, interleaving=search)
     fields = {name: value for name, value in given.items() if name.endswith("_field")}
     if given.keys() & _TIME:  # they would have no effect on an arrival
         fields.setdefault("time_field", "timestamp")
     if not all("=" in each[1:] for each in given.get("where", [])):
         raise InputError("--where needs a path and a value, as in --where tags.host=pi.")
     where = dict(each.split("=", 1) for each in given.get("where", []))
+    make = partial(RecordReadings, clock=clock, rows=rows, where=where, interleaving=search)
     if payload == Payload.json:
-        return RecordReadings(json_records, clock, rows=rows, where=where, trial=trial, **fields)
+        return make(json_records, trial=trial, **fields)
     fields.setdefault("value_field", "value")
     for name, path in fields.items():  # a bare key is a field's
         if path not in ("name", "timestamp", ARRIVAL) and not path.startswith(("fields.", "tags.")):
             fields[name] = f"fields.{path}"
-    return RecordReadings(line_records, clock, rows=rows, where=where, **fields)
+    return make(partial(line_records, begun=[]), **fields)
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -91,6 +91,7 @@ async def run_stream(
         mqtt = Mqtt(who.site, from_url, to_url)
         inbox, outbox = mqtt.inbox, mqtt.outbox
         supply.brokers, supply.fault = mqtt.brokers, mqtt.fault
+        supply.lost_sessions = mqtt.lost_sessions
     async with AsyncExitStack() as stack:
         source = source or inbox or Source(read_lines(streams.source))
         send = stack.enter_context(line_writer(streams.target)) if outbox is None else outbox.put

@@ -1,5 +1,6 @@
 """Readings picked from records with named fields: JSON, line protocol or a bare number."""
 
+import math
 import shlex
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from typing import Any
 
 from cbdsbl.errors import InputError, listed, log
 from cbdsbl.formats.streams.clocks import Clock
-from cbdsbl.formats.streams.payloads import as_text, as_timestamp, parse_json, topic_of
+from cbdsbl.formats.streams.payloads import Received, as_text, as_timestamp, parse_json, topic_of
 from cbdsbl.formats.streams.readings import Reading, TwoSeriesError, as_label, exact, measurement
 from cbdsbl.formats.streams.series import Interleaving, TagTrial
 
@@ -49,12 +50,27 @@ class RecordReadings:
     where: dict[str, str] = field(default_factory=dict)  # by path; "*" is any value, or any path
     trial: TagTrial | None = None
     interleaving: Interleaving | None = None
+    begun: list[str] = field(default_factory=list)  # a record that `split` has not finished
     _found: list[str] = field(default_factory=list)  # the paths that it has shown to be labels
     _series: dict[int | None, dict[str, str]] = field(default_factory=dict)  # labels, by row
 
     def __call__(self, payload: bytes) -> Iterator[Reading | InputError | None]:
+        return self._readings(self._records(payload), payload)
+
+    def rest(self) -> Iterator[Reading | InputError | None]:
+        """What is still held back at the end of the input."""
+        if self.begun:
+            yield InputError(f"{self.begun.pop()!r:.60} ends within a string. Close its quotes.")
+        if self.trial and not self.trial.over:
+            yield from self._readings(
+                self._released(self.trial.end(), self.trial), Received(b"", math.nan)
+            )
+
+    def _readings(
+        self, records: Iterable[Any], payload: bytes
+    ) -> Iterator[Reading | InputError | None]:
         stamped = []
-        for record in self._records(payload):
+        for record in records:
             try:
                 reading = self._read(record, payload)
                 if reading and self._time_path(record):
@@ -94,12 +110,15 @@ class RecordReadings:
                 "whether they are one series. Choose one with --where PATH=VALUE, or take all as "
                 "one with --where '*=*'"
             )
+        return self._released(released, trial)
+
+    def _released(self, records: list[Any], trial: TagTrial) -> list[Any]:
         if trial.varying:
             self.where |= dict.fromkeys(trial.varying, "*")
             log.warning(
                 "Took the readings as one series: each has its own %s", listed(trial.varying)
             )
-        return released
+        return records
 
     def _name(self, record: Any) -> str:
         nameless = isinstance(record, dict) and "name" not in record and "topic" in record
@@ -129,11 +148,9 @@ class RecordReadings:
             self._keep_to_one_series(record, unit, row)
         if path := self._time_path(record):
             stamp = field_at(record, path, "--time-field")
-            reading = Reading(self.clock.read(stamp, path), value, row, as_timestamp(stamp))
-        else:
-            time = self.clock.arrival(payload, row)
-            reading = Reading(time, value, row, float(time))
-        return reading
+            return Reading(self.clock.read(stamp, path), value, row, as_timestamp(stamp))
+        time = self.clock.arrival(payload, row)
+        return Reading(time, value, row, float(time))
 
     def _look_for_series(self, record: Any, reading: Reading, search: Interleaving) -> None:
         labels = self._as_labels(leaves(record))
@@ -166,9 +183,7 @@ class RecordReadings:
             if isinstance(tags := record.get("tags"), dict):
                 found |= {f"tags.{key}": tag for key, tag in tags.items()}
             if self._found:
-                found |= {
-                    path: each for path, each in leaves(record).items() if path in self._found
-                }
+                found |= {key: each for key, each in leaves(record).items() if key in self._found}
         return self._as_labels(found)
 
     def _as_labels(self, found: dict[str, Any]) -> dict[str, str]:

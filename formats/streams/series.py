@@ -38,7 +38,7 @@ class Interleaving:
         self.recent: deque[tuple[Reading, dict[str, str]]] = deque(maxlen=4 * _MOST_LABELS)
         self._slot = slot
         self._fields: dict[str, _Field] = {}
-        self._zigzag = 0.0  # readings in a row that are far from the last, and near the one before
+        self._zigzag = 0  # readings in a row that are far from the last, and near the one before
 
     def add(self, reading: Reading, labels: dict[str, str]) -> tuple[str, str] | None:
         """The field and its first label, once it is sure."""
@@ -47,16 +47,7 @@ class Interleaving:
         if math.isnan(reading.value) or (earlier and reading == before):
             return None
         if len(self.recent) > 2 and self._may_clash(reading, before):
-            self._zigzag += (
-                1 if _is_apart(reading, before, self.recent[-3][0]) else -min(self._zigzag, _ZIGZAG)
-            )
-            if self._zigzag == _ZIGZAG:
-                self._zigzag = math.inf
-                log.warning(
-                    "The readings alternate between %g and %g, as of two devices, and no field "
-                    "tells them apart. Give each device its own topic or id",
-                    before.value, reading.value,
-                )  # fmt: skip
+            self._count_zigzag(reading, before, self.recent[-3][0])
         for path, label in labels.items():
             if path not in self._fields and len(self._fields) < _MOST_LABELS:
                 self._fields[path] = _Field(label)
@@ -66,18 +57,25 @@ class Interleaving:
             gap = float(reading.time - own.time) if own else math.nan
             if own or len(seen.latest) < _MOST_LABELS:
                 seen.latest[label] = reading, gap
-            if own and earlier.get(path) != label and self._may_clash(reading, before):
+            if own and earlier.get(path, label) != label and self._may_clash(reading, before):
                 steady = abs(gap - period) <= period / 4 and len(seen.latest) <= _FEW_LABELS
                 named = _IDENTIFIER.search(path)
                 likely = named or steady or reading.time == before.time
-                far = _is_apart(reading, before, own)
-                seen.score = max(
-                    seen.score + (1 if far and likely else -1 - (not far)), _LEAST_SCORE
-                )
+                vote = (1 if likely else -1) if _is_apart(reading, before, own) else -2
+                seen.score = max(seen.score + vote, _LEAST_SCORE)
                 if seen.score >= _SURE + 2 * (not named):  # an identifier is the better label
-                    del self._fields[path]
+                    self._fields.clear()
                     return path, seen.first
         return None
+
+    def _count_zigzag(self, reading: Reading, before: Reading, own: Reading) -> None:
+        if self._zigzag < _ZIGZAG:
+            self._zigzag = self._zigzag + 1 if _is_apart(reading, before, own) else 0
+            if self._zigzag == _ZIGZAG:
+                log.warning(
+                    "The readings alternate between two levels, as of two devices, and no field "
+                    "tells them apart. Give each device its own topic or id"
+                )
 
     def _may_clash(self, *readings: Reading) -> bool:
         slot = self._slot
@@ -109,11 +107,15 @@ class TagTrial:
         self.over = own in self._seen or (before is not None and time - before < self._slot / 2)
         self._seen.add(own)
         self._latest = time
-        if not self.over and len(self._seen) == self._needed:
-            differing = own.union(*self._seen) - own.intersection(*self._seen)
-            self.over, self.varying = True, sorted({path for path, _ in differing})
         self._held.append(record)
-        if before is not None and not self.over:
-            return []
+        if self.over or len(self._seen) == self._needed:
+            return self.end()
+        return [self._held.pop()] if before is None else []
+
+    def end(self) -> list[Any]:
+        if not self.over and len(self._seen) >= _FEWEST:
+            differing = frozenset.union(*self._seen) - frozenset.intersection(*self._seen)
+            self.varying = sorted({path for path, _ in differing})
+        self.over = True
         released, self._held = self._held, []
         return released

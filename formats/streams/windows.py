@@ -302,6 +302,10 @@ class Windows:
     def _finish(self) -> None:
         if self._untimed:
             self._take_untimed()
+        try:
+            self._take_payload(getattr(self._parse, "rest", list)())
+        except InputError as error:
+            self._drop("unreadable", str(error))
         self._doubted_since = -math.inf  # no trial can be seen out
         while self._credible:
             self._believe()

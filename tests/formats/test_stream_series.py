@@ -68,8 +68,9 @@ def test_a_series_may_be_chosen_or_all_taken(caplog):
         assert len(read(records, where=[where])[0]) == 120
 
 
-def test_devices_that_no_field_tells_apart_are_reported(caplog):
-    assert len(read(devices(lambda _: {}))[0]) == 120
+@pytest.mark.parametrize("label", [lambda _: {}, lambda which: {"id": 1} if which else {}])
+def test_devices_that_no_field_tells_apart_are_reported(label, caplog):
+    assert len(read(devices(label))[0]) == 120
     assert caplog.text.count("no field tells them apart") == 1
 
 
@@ -104,3 +105,10 @@ def test_a_string_in_line_protocol_may_hold_line_breaks(topic):
     )
     values, refused, decoder = read([text] if topic else text.split("\n"), "influx", topic=topic)
     assert values == [1, 2, 3] and len(refused) + decoder.dropped.total() == 1
+
+
+def test_what_is_held_back_at_the_end_is_read_or_counted():
+    records = [{"timestamp": T + 60 * k, "tags": {"slot": k}, "value": k} for k in range(4)]
+    assert read(records, raw=False)[0][:4] == [0, 1, 2, 3]
+    values, _, decoder = read([f"log value=1 {T}", 'log value=2,text="cut'], "influx")
+    assert values == [1] and decoder.dropped == {"unreadable": 1}

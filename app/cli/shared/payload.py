@@ -175,7 +175,8 @@ def _parser(
     for name, path in fields.items():  # a bare key is a field's
         if path not in ("name", "timestamp", ARRIVAL) and not path.startswith(("fields.", "tags.")):
             fields[name] = f"fields.{path}"
-    return make(partial(line_records, begun=[]), **fields)
+    begun: list[str] = []
+    return make(partial(line_records, begun=begun), begun=begun, **fields)
 
 
 def _given(**values: Any) -> dict[str, Any]:

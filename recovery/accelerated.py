@@ -8,13 +8,48 @@ and since all sensors use the same factor, the fixed points are still those of M
 import numpy as np
 
 from cbdsbl.recovery import constants
-from cbdsbl.recovery.arrays import Array
+from cbdsbl.recovery.arrays import Array, anywhere, either, in_use, largest
 from cbdsbl.recovery.config import CLUTTER, values
+from cbdsbl.recovery.estep import whitener
 from cbdsbl.recovery.learner import Learner
+from cbdsbl.recovery.noise import chance_limit, residual_of
 
 
 class AcceleratedLearner(Learner):
     """Safeguarded ascent of the evidence p(Y; γ) in log γ."""
+
+    @property
+    def loose(self) -> bool:
+        return self._may_end_early and not self.warm and self.iteration <= constants.FALLING
+
+    def change(self, others: Array | None = None) -> Array:
+        """γ may go on moving once the answer no longer would."""
+        change = super().change(others)
+        if not (self._may_end_early and self.may_stop and anywhere(change >= self.config.tol)):
+            return change
+        return np.minimum(change, self._answer_change())
+
+    @property
+    def _may_end_early(self) -> bool:
+        return not (self.config.learn_noise or self._blurred)
+
+    def _answer_change(self) -> Array:
+        """The most that γ could still move x, as a share of x's error.
+
+        If the support leaves only the given noise of y, nothing is missing from it. Then γ only
+        shrinks each value, by 1/z, which moves it by that share of its variance.
+        """
+        sensor, support = self.sensor, self.presence() > 0.5
+        share = largest(support / self.energy)
+        share = either(share > 0, share, 1.0)
+        if sensor.noise_var is not None and anywhere(share < self.config.tol):
+            used = in_use(support)
+            prior = (self.gain * self.gamma * support).take(used, axis=-1)
+            white = whitener(sensor.phi.take(used, axis=-1), prior, sensor.noise_var)
+            left = residual_of(sensor, white, sensor.noise_var)
+            fits = left.noise_var < sensor.noise_var * chance_limit(left.freedom)
+            share = either(fits & (left.freedom > 1), share, 1.0)
+        return share[..., 0] if share.ndim else share
 
     def decode(self, state: Array) -> Array:
         return np.exp(values(state))

@@ -80,8 +80,14 @@ class SolverConfig:
         return constants.PROBE_EVERY if self.prunes else 1
 
 
-def stopping_step(iteration: int, every: int, hops: int, admm_iter: int) -> tuple[bool, bool]:
+def stopping_step(
+    iteration: int, every: int, hops: int, admm_iter: int, checks_first: bool = False
+) -> tuple[bool, bool]:
     """Whether sensors now check their change, and whether the last check has reached all."""
     lag = math.ceil(hops / admm_iter)
     period = math.ceil(lag / every) * every
-    return iteration % period == 0, iteration > lag and (iteration - lag) % period == 0
+
+    def checks_at(step: int) -> bool:
+        return step > 0 and (step % period == 0 or (checks_first and step == 1 and lag < period))
+
+    return checks_at(iteration), checks_at(iteration - lag)

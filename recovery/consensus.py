@@ -10,6 +10,9 @@ import numpy as np
 from cbdsbl.recovery.arrays import Array, Mask, entry
 from cbdsbl.recovery.config import CLUTTER, SolverConfig, values
 
+# With this ρ and the most relaxation, one exchange takes a bridge all the way to its nodes' mean.
+LOOSE_RHO = 1.2
+
 
 def node_update(proposal: Array, pull: Array, bridges: Array | int, rho: Array | float) -> Array:
     """γ_j, given the proposal a_j, and as `pull` the sum of γ_b − λ/ρ over the node's bridges."""

@@ -45,6 +45,16 @@ POOR_ERROR = 0.5
 # others then have half of its amplitude at most. Also a definition.
 OWN_SHARE = 0.8
 
+# ---- A stream of compressible frames
+
+# The correlation of a frame's log spectrum with the usual one, from which the usual one was a good
+# start, so that the steps taken while the stop spreads are enough. Tried.
+LIKE_USUAL = 0.5
+# The steps that any other frame gets. Tried.
+UNUSUAL_STEPS = 8
+# The z up to which an offer grows in proportion, and then as its logarithm. Tried.
+LINEAR_ENERGY = 16.0
+
 # ---- Own levels
 
 # Real snapshots from which a sensor fits its own levels from the start. A level is then known to
@@ -87,6 +97,7 @@ MOST_WEIGHT = 4.0  # of one node's vote against a typical node's, and its invers
 MOST_RISE = 5.0  # of one node's vote. Alone, it cannot hold z above 1 + this/(L − 1)
 MOST_MOVE = 1.5  # of a logarithm in one iteration: a fall of γ, or one node's pull on a level
 NEGLIGIBLE = 2.0  # times the clutter: below it, γ's relative change no longer counts
+FALLING = 8  # iterations of a cold start in which γ mostly falls, and nodes need not agree closely
 WARM_TOLERANCE = 20.0  # a warm start need only show that the support stands, so --tol is wider
 WARM_COOLING = 0.6  # and narrows by this at each checkpoint
 

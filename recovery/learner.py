@@ -171,6 +171,11 @@ class Learner(ABC):
         least = constants.ANNEALING if config.learn_noise and many and not self.warm else 1
         return self.iteration > least and config.probes(self.iteration)
 
+    @property
+    def loose(self) -> bool:
+        """Whether, in this iteration, progress matters more than that the sensors agree."""
+        return False
+
     def select(self, chosen: Array) -> Self:
         """The part of a batch that has these places on its first axis."""
         part = copy(self)

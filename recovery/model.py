@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
+from cbdsbl.recovery.compressible import UsualSpectrum, has_usual_spectrum, is_spectrum
 from cbdsbl.recovery.estimate import Recovered, has_tail, recover_and_remember
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.levels import log_evidence
@@ -22,6 +24,8 @@ class Model(Protocol):
     own_levels: bool  # which every other sensor must then take up too
     ballot: bytes  # an answer on which all must agree exactly: the greatest prevails
     check_every: int  # iterations from one test for a stop to the next
+    checks_first: bool  # there is also such a test after the first iteration
+    loose: bool  # in this iteration, progress matters more than that the nodes agree
 
     def successor(self, told: bool) -> "Model":
         """The model for the next iteration. `told`: another sensor has taken up own levels."""
@@ -46,15 +50,16 @@ class Model(Protocol):
 
 
 def first_model(learner: Learner, suffices: EarlyStop | None = None) -> Model:
-    return starts_alone(learner.sensor, learner.config, learner.memory) or SharedLevels(
-        learner, suffices
-    )
+    shared = partial(SharedLevels, learner, suffices)
+    if has_usual_spectrum(learner):
+        return UsualSpectrum(learner, shared)
+    return starts_alone(learner.sensor, learner.config, learner.memory) or shared()
 
 
 class SharedLevels:
     """All sensors have the prior γ. Once it has settled, each tests that on its own y."""
 
-    own_levels, ballot = False, b""
+    own_levels, ballot, checks_first, loose = False, b"", False, False
 
     def __init__(self, learner: Learner, suffices: EarlyStop | None) -> None:
         config, memory = learner.config, learner.memory
@@ -74,7 +79,8 @@ class SharedLevels:
 
     def propose(self, nodes: int) -> Array:
         self._learner.nodes = nodes
-        return self._learner.propose()
+        proposal, self.loose = self._learner.propose(), self._learner.loose
+        return proposal
 
     def accepts(self, average: Array, active: Mask | None) -> bool:
         return True
@@ -99,6 +105,8 @@ class SharedLevels:
     def resume(self, state: Array, active: Mask | None) -> Model:
         if is_evidence(state):
             return self._with_own_levels().resume(state, active)
+        if is_spectrum(state):
+            return UsualSpectrum(self._learner, lambda: self).resume(state, active)
         self._learner.resume(state, active)
         return self
 

@@ -17,7 +17,7 @@ from cbdsbl.protocol.messages import Profile
 from cbdsbl.protocol.vectors import format_for
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import NOISE_MODEL, stopping_step, values
-from cbdsbl.recovery.consensus import node_update, offer, prune, prune_floor
+from cbdsbl.recovery.consensus import LOOSE_RHO, node_update, offer, prune, prune_floor
 from cbdsbl.recovery.estimate import Recovered, recover
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.methods import METHODS, make_learner
@@ -95,7 +95,8 @@ class Bridges:
         held, net, config = self._held, self._net, learner.config
         if held:
             pull = net.at_node @ (held["agreed"] - held["dual"])
-            own = node_update(proposal, pull, net.counts, net.rho)
+            rho = np.minimum(net.rho, LOOSE_RHO) if learner.loose else net.rho
+            own = node_update(proposal, pull, net.counts, rho)
             offers = offer(_rows(own, net.node_of), held["agreed"], held["dual"], net.relaxation)
         else:
             own, offers = proposal, _rows(proposal, net.node_of)

@@ -21,7 +21,7 @@ from cbdsbl.protocol.vectors import format_for, unpack_mask
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import LEVELS, stopping_step
-from cbdsbl.recovery.consensus import node_update, offer, prune, prune_floor
+from cbdsbl.recovery.consensus import LOOSE_RHO, node_update, offer, prune, prune_floor
 from cbdsbl.recovery.model import Model
 
 _solver_config = lru_cache(maxsize=1)(solver_config_of)  # the same for every frame
@@ -92,7 +92,8 @@ class FrameSolver:
                 coupling.agreed, coupling.dual = self._own, np.zeros_like(self._own)
         if couplings:
             pull = reduce(np.add, [coupling.agreed - coupling.dual for coupling in couplings])
-            self._own = node_update(self._proposal, pull, len(couplings), self.config.rho)
+            rho = min(self.config.rho, LOOSE_RHO) if self.model.loose else self.config.rho
+            self._own = node_update(self._proposal, pull, len(couplings), rho)
         for coupling in couplings:
             coupling.offer = offer(
                 self._own, coupling.agreed, coupling.dual, self.config.relaxation
@@ -187,7 +188,7 @@ class FrameSolver:
         model, diameter = self.model, self.config.diameter
         hops = 2 * diameter + 1 if self.membership.epoch else diameter  # a loss means a detour
         checkpoint, due = stopping_step(
-            self.iteration, model.check_every, hops, self.config.admm_iter
+            self.iteration, model.check_every, hops, self.config.admm_iter, model.checks_first
         )
         if self.flags & OWN_LEVELS and not model.own_levels:
             checkpoint = due = False

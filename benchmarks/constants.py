@@ -1,7 +1,7 @@
 """The solver's constants.
 
 Each constant that `recovery/constants.py` marks as tried is halved and doubled, on sparse, coherent
-and compressible scenes and on a stream, with 20 to 40 trials each. The table gives the three
+and compressible scenes and on streams, with 20 to 40 trials each. The table gives the three
 largest changes in NMSE on any scene. A positive change is a loss.
 """
 
@@ -18,6 +18,7 @@ from testbed.constants import STREAM_ONLY, TRIED
 from testbed.drift import drifting
 from testbed.signals import shaped
 from testbed.solving import (
+    as_problem,
     error_db,
     in_lockstep,
     in_parallel,
@@ -40,10 +41,14 @@ def outcomes(stream: bool, trials: int) -> Outcomes:
     }
     for known in (True, False):
         if stream:
-            problem = drifting(trials, 10, 1, known=known, snr=20, values="gaussian")
-            results = in_simulator(problem)
-            mean = stacked(results, problem, "iterations").mean()
-            found[f"stream, {noise_label(known)}"] = results_db(results, problem), mean
+            streams = {
+                "stream": drifting(trials, 10, 1, known=known, snr=20, values="gaussian"),
+                "compressible stream": as_problem(scenes["compressible"], known),
+            }
+            for name, problem in streams.items():
+                results = in_simulator(problem)
+                mean = stacked(results, problem, "iterations").mean()
+                found[f"{name}, {noise_label(known)}"] = results_db(results, problem), mean
         else:
             for name, scene in scenes.items():
                 answer, iterations, _ = in_lockstep(scene, known)

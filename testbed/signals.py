@@ -41,6 +41,15 @@ def shaped(
     return observe(rng, flat.phi, x, float(power(flat.phi @ x).mean()) / 10 ** (snr / 10))
 
 
+def steady_spectrum(rng: np.random.Generator, frames: int, nodes: int = 8) -> Scene:
+    """Gaussian values whose variances fall with the square of the index, at 30 dB. One Φ."""
+    flat = draw_scene(
+        rng, nodes=nodes, n=96, m=24, k=96, values="gaussian", trials=frames, same_phi=True
+    )
+    x = flat.x / (1 + np.arange(96))[:, None]
+    return observe(rng, flat.phi, x, float(power(flat.phi @ x).mean()) / 1000)
+
+
 def _variances(rng: np.random.Generator, shape: Shape, n: int) -> Array:
     distance, variances = abs(np.arange(n) - rng.integers(n)), np.zeros(n)
     if shape.endswith("bump"):

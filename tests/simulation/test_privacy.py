@@ -150,7 +150,8 @@ def test_no_mask_is_used_twice_whatever_goes_wrong(seed):
     options = {"faults": faults, "link_faults": link_faults, "seed": seed, "tap": tap}
     Simulation(*problem[:2], settings, **options).network.run(fault_schedules.HANG)
     assert all(len(texts) == 1 for texts in uses.values())
-    assert len(set.union(set(), *uses.values())) == len(uses)
+    masked = [text for (text,) in uses.values() if text[0]]  # a group of one has no masks
+    assert len(set(masked)) == len(masked)
     assert uses or faults
 
 

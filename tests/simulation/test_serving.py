@@ -23,6 +23,11 @@ def served(mode="lockstep", quorum=3, graph="complete", problem=None, method="fa
     return Served(problem, settings, 1, **options)
 
 
+def slow_from_cold():
+    """With the noise given, a cold start is as quick as a warm one."""
+    return tracking_scene("steady", 40, nodes=5, n=20, m=10, k=2, graph="complete", known=False)
+
+
 def last(run, site):
     return run.answers[site][-1].estimate
 
@@ -96,7 +101,7 @@ def test_nodes_at_work_are_not_lost_when_their_coordinator_stops():
 
 @both_modes
 def test_a_removed_site_leaves_no_frame_degraded_and_gamma_stays(mode):
-    run = served(mode)
+    run = served(mode, problem=slow_from_cold())
     run.pass_time(5.5)
     run.remove_site("0")
     run.pass_time(3)
@@ -157,7 +162,7 @@ def test_restarted_nodes_may_count_their_frames_from_the_start():
 
 @both_modes
 def test_saved_agents_restart_with_no_coordinator(mode):
-    run = served(mode, saving=True)
+    run = served(mode, problem=slow_from_cold(), saving=True)
     run.pass_time(5.5)
     names = ("node", "1"), ("bridge", run.coordinator.plan.bridges[0])
     kill(run, HUB, *names)

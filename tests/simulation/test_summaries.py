@@ -61,14 +61,14 @@ def test_one_node_at_a_time_shows_gamma(mode):
 
 
 def test_the_chart_of_traffic_adds_up_to_what_was_sent():
-    run, _ = watched(Settings(mode="track"))
+    run, _ = watched(Settings(mode="track", tol=1e-3))  # a long round
     run.pass_time(40)
     before = view_of(run.coordinator, run.network.now)
     play(run, range(3))
     run.pass_time(100)
     after = view_of(run.coordinator, run.network.now)
     sent = after.total_bytes - before.total_bytes
-    assert sum(after.traffic) == pytest.approx(sent, rel=0.1) and sent > 5000
+    assert sum(after.traffic) - sum(before.traffic) == pytest.approx(sent, rel=0.1) and sent > 5000
 
 
 @pytest.mark.parametrize("case", ["no page", "private", "masked"])

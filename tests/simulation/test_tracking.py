@@ -159,7 +159,7 @@ def test_a_node_with_the_wrong_phi_asks_ever_less_often():
 
 
 def test_a_budget_caps_each_site_and_costs_accuracy_by_degrees():
-    problem, errors = scene("jumps", 200, m=14, jump_every=20), []
+    problem, errors = scene("jumps", 200, m=14, jump_every=10), []
     for budget in (200, 5_000, 20_000, 1e6):
         run = Tapped(problem, budget=budget).play()
         start = 1000  # a registration and the first heartbeats

@@ -27,7 +27,7 @@ class Scene:
         self.midway = next(
             count
             for count, message in enumerate(decode(data) for *_, data in self.wire)
-            if isinstance(message, Average) and (message.frame, message.exchange) == (1, 5)
+            if isinstance(message, Average) and (message.frame, message.exchange) == (1, 3)
         )
 
     @property

@@ -14,7 +14,8 @@ from cbdsbl.recovery.arrays import Array, total
 from cbdsbl.recovery.config import CLUTTER, NOISE, Method, SolverConfig
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.memory import Memory
-from cbdsbl.recovery.own_fit import OwnFit, residual_under
+from cbdsbl.recovery.noise import residual_under
+from cbdsbl.recovery.own_fit import OwnFit
 from cbdsbl.recovery.sensor import Sensor
 
 _WORKING_NOISE = 1e-6  # of y's energy

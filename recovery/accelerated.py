@@ -8,11 +8,10 @@ and since all sensors use the same factor, the fixed points are still those of M
 import numpy as np
 
 from cbdsbl.recovery import constants
-from cbdsbl.recovery.arrays import Array, anywhere, either, in_use, largest
+from cbdsbl.recovery.arrays import Array, anywhere, either, largest
 from cbdsbl.recovery.config import CLUTTER, values
-from cbdsbl.recovery.estep import whitener
 from cbdsbl.recovery.learner import Learner
-from cbdsbl.recovery.noise import chance_limit, residual_of
+from cbdsbl.recovery.noise import chance_limit, residual_under
 
 
 class AcceleratedLearner(Learner):
@@ -43,10 +42,7 @@ class AcceleratedLearner(Learner):
         share = largest(support / self.energy)
         share = either(share > 0, share, 1.0)
         if sensor.noise_var is not None and anywhere(share < self.config.tol):
-            used = in_use(support)
-            prior = (self.gain * self.gamma * support).take(used, axis=-1)
-            white = whitener(sensor.phi.take(used, axis=-1), prior, sensor.noise_var)
-            left = residual_of(sensor, white, sensor.noise_var)
+            left = residual_under(sensor, self.gain * self.gamma * support, sensor.noise_var)
             fits = left.noise_var < sensor.noise_var * chance_limit(left.freedom)
             share = either(fits & (left.freedom > 1), share, 1.0)
         return share[..., 0] if share.ndim else share

@@ -58,7 +58,7 @@ def matrix_energy(matrix: Array) -> Array:
 def mean_power(values: Array) -> Array:
     """Mean squared magnitude over the snapshots: (..., n, T) to (..., n)."""
     count = values.shape[-1]
-    mean: Array = power(values[..., 0]) if count == 1 else power(values).sum(axis=-1) / count
+    mean: Array = power(values[..., 0]) if count == 1 else column_energy(values.mT) / count
     return mean
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from cbdsbl.recovery.arrays import Array
 
 WAVELET = "db4"
+_MANY = 2**20  # values from which scipy's quicker transform repays its import
 
 
 def analyse(signal: Array, basis: str) -> Array:
@@ -48,8 +49,9 @@ def synthesise(coefficients: Array, basis: str) -> Array:
 
 
 def _without_scipy(values: Array) -> bool:
-    """A gateway may lack scipy, and a stream's one real frame is not worth its 20 MB of memory."""
-    return (values.ndim == 1 and values.dtype == float) or find_spec("scipy") is None
+    """A gateway may lack scipy, and a node's frames are not worth its 20 MB and 0.2 s to load."""
+    is_small = values.dtype in (float, complex) and values.size <= _MANY
+    return is_small or find_spec("scipy") is None
 
 
 def _dct(signal: Array) -> Array:

@@ -8,7 +8,15 @@ agent keeps answering its peers while a long step runs in a thread.
 import numpy as np
 
 from cbdsbl.recovery import triangular
-from cbdsbl.recovery.arrays import Array, adjoint, at_least, column_energy, product, total
+from cbdsbl.recovery.arrays import (
+    Array,
+    adjoint,
+    at_least,
+    column_energy,
+    matrix_energy,
+    product,
+    total,
+)
 
 _SMALL = 32  # rows up to which calls cost more than arithmetic
 _MANY = 64  # matrices from which a loop over rows beats a LAPACK call for each
@@ -76,8 +84,32 @@ def in_single(array: Array) -> Array:
 
 def posterior(phi: Array, y: Array, gamma: Array, noise_var: Array) -> tuple[Array, Array]:
     """Posterior mean μ (..., n, T) and variance diag Σ (..., n) of x under the prior gamma."""
-    q, s = correlate(phi, y, whitener(phi, gamma, noise_var))
+    q, s = correlate_under(phi, y, gamma, noise_var)
     return gamma[..., None] * q, gamma * np.maximum(1 - gamma * s, 0)
+
+
+def correlate_under(phi: Array, y: Array, gamma: Array, noise_var: Array) -> tuple[Array, Array]:
+    """q and s of the columns that make up C. They hold only where gamma is positive."""
+    if not has_few_columns(phi):
+        return correlate(phi, y, whitener(phi, gamma, noise_var))
+    mean, known = fit_few_columns(phi, y, gamma, noise_var)
+    gamma = gamma + 1e-300
+    return mean / gamma[..., None], known / gamma
+
+
+def has_few_columns(phi: Array) -> bool:
+    rows, columns = phi.shape[-2:]
+    return bool(rows > _SMALL and 0 < 2 * columns <= rows)
+
+
+def fit_few_columns(phi: Array, y: Array, gamma: Array, noise_var: Array) -> tuple[Array, Array]:
+    """γq and γs, through the n×n matrix σ²I + BᴴB with B = Φ√Γ, which is then the smaller one."""
+    root = np.sqrt(gamma)
+    rows = adjoint(phi * root[..., None, :])
+    noise_var = at_least(noise_var, _LEAST_NOISE * matrix_energy(rows))
+    white = whitener(rows, np.ones(rows.shape[-1]), noise_var)
+    mean = root[..., None] * (adjoint(white) @ (white @ (rows @ y)))
+    return mean, np.maximum(1 - noise_var * column_energy(white), 0) * (gamma > 0)
 
 
 def _lower_covariance(phi: Array, gamma: Array) -> Array:

@@ -19,16 +19,15 @@ from cbdsbl.recovery.estep import posterior
 from cbdsbl.recovery.judge import could_be_chance, energy_of, is_white, judge, standing
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.memory import Memory, remember_indices, remember_noise
+from cbdsbl.recovery.noise import residual_under
 from cbdsbl.recovery.own_fit import (
     OwnFit,
     choose,
     fit_compressible,
     fit_sparse,
-    gather,
-    residual_under,
 )
 from cbdsbl.recovery.prior import is_compressible, tail_evidence
-from cbdsbl.recovery.sensor import Sensor
+from cbdsbl.recovery.sensor import Sensor, gather
 
 
 class Recovered(NamedTuple):
@@ -95,7 +94,8 @@ def _read(learner: Learner, nodes: int) -> _Reading:
     evidence = tail_evidence(energy, presence, learner.observations) * learner.sensor.resolved
     plain = learner.config.faithful or learner.config.method.fit is not None
     compressible = is_compressible(evidence, learner.earlier)
-    if learner.sensor.noise_var is None:  # a learnt noise would swallow weak direct indices
+    if learner.sensor.noise_var is None and anywhere(~compressible):
+        # A learnt noise would swallow weak direct indices.
         compressible = compressible | (total(learner.sensor.direct) > 0)
     return _Reading(energy, presence, evidence, compressible & (not plain))
 

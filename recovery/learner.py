@@ -122,8 +122,6 @@ class Learner(ABC):
         """Take a vector that was agreed elsewhere: by others, or for an earlier frame."""
         self.state, self.gamma, self.active = state.copy(), self.decode(state), active
         self.warm = True
-        if self.config.learn_noise:
-            self.prior_weights = self.presence()
         if self.sensor.noise_var is None:
             belief = self.remembered_noise or self.network_noise
             self.noise_var = at_least(np.exp(belief.log_mean), self.sensor.least_noise)
@@ -135,6 +133,8 @@ class Learner(ABC):
         trial.resume(earlier, None)
         if better := trial.log_evidence() > self.log_evidence():
             vars(self).update(vars(trial))
+            if self.config.learn_noise:
+                self.prior_weights = self.presence()
         return better
 
     def change(self, others: Array | None = None) -> Array:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbdsbl.recovery import constants
-from cbdsbl.recovery.arrays import Array, adjoint, at_least, between, matrix_energy, product
-from cbdsbl.recovery.sensor import Sensor
+from cbdsbl.recovery.arrays import Array, adjoint, at_least, between, matrix_energy, product, total
+from cbdsbl.recovery.estep import fit_few_columns, has_few_columns, whitener
+from cbdsbl.recovery.sensor import Sensor, gather
 
 
 class Residual(NamedTuple):
@@ -40,14 +41,25 @@ def residual_of(
     sensor: Sensor, white: Array, noise_var: Array, gain: Array | float = 1.0
 ) -> Residual:
     """`white` is the whitener of C / gain, for a covariance C that has this noise variance."""
-    solved = product(adjoint(white), product(white, sensor.y))
-    absent, noise_var = sensor.y.shape[-2] - sensor.rows, noise_var / gain
-    unexplained = at_least(noise_var * matrix_energy(white) - absent, constants.LEAST_GAMMA)
-    energy = noise_var**2 * matrix_energy(solved) / sensor.y.shape[-1]
-    return Residual(
-        at_least(energy / unexplained, sensor.least_noise),
-        unexplained * sensor.snapshots,
-    )
+    y, noise_var = sensor.y.astype(white.dtype, copy=False), noise_var / gain  # it may be single
+    solved = product(adjoint(white), product(white, y))
+    return _residual(sensor, noise_var**2 * matrix_energy(solved), noise_var * matrix_energy(white))
+
+
+def residual_under(sensor: Sensor, variances: Array, noise_var: Array) -> Residual:
+    _, phi, variances = gather(sensor, variances)
+    if not has_few_columns(phi):
+        return residual_of(sensor, whitener(phi, variances, noise_var), noise_var)
+    mean, known = fit_few_columns(phi, sensor.y, variances, noise_var)
+    return _residual(sensor, matrix_energy(sensor.y - phi @ mean), phi.shape[-2] - total(known))
+
+
+def _residual(sensor: Sensor, energy: Array, spare_rows: Array) -> Residual:
+    """From ‖y − Φμ‖² and σ²·tr C⁻¹, which counts the lost rows too."""
+    rows, columns = sensor.y.shape[-2:]
+    spare_rows = at_least(spare_rows - (rows - sensor.rows), constants.LEAST_GAMMA)
+    noise_var = at_least(energy / columns / spare_rows, sensor.least_noise)
+    return Residual(noise_var, spare_rows * sensor.snapshots)
 
 
 def pooled(noise_var: Array, freedom: Array, belief: Belief) -> tuple[Array, Array]:

@@ -14,16 +14,15 @@ from cbdsbl.recovery.arrays import (
     at_least,
     at_most,
     either,
-    in_use,
     mean_power,
     total,
 )
 from cbdsbl.recovery.config import CLUTTER, NOISE
-from cbdsbl.recovery.estep import correlate, whitener
+from cbdsbl.recovery.estep import correlate, correlate_under, whitener
 from cbdsbl.recovery.learner import Learner
-from cbdsbl.recovery.noise import Residual, chance_limit, log_chance_of_fit, residual_of
+from cbdsbl.recovery.noise import chance_limit, log_chance_of_fit, residual_of, residual_under
 from cbdsbl.recovery.prior import doubt_stragglers, infer_spectrum, lasting, neighbour_means
-from cbdsbl.recovery.sensor import Sensor
+from cbdsbl.recovery.sensor import Sensor, gather
 
 
 class OwnFit(NamedTuple):
@@ -112,7 +111,7 @@ def _own_gain(learner: Learner, variances: Array) -> Array:
     """A factor on the prior that fits this sensor better: one step, held near 1."""
     sensor = learner.sensor
     _, phi, variances = gather(sensor, variances)
-    q, s = correlate(phi, sensor.y, whitener(phi, variances, _low_noise(learner)))
+    q, s = correlate_under(phi, sensor.y, variances, _low_noise(learner))
     return sensor.best_scale(variances, mean_power(q), s)
 
 
@@ -149,45 +148,38 @@ def fit_compressible(learner: Learner, presence: Array) -> OwnFit:
     standing = spectrum / (spectrum + 1)
     # These are only starting points: each part gets a factor of its own below.
     weak = spectrum * (1 - standing)
-    shapes = [weak, *neighbour_means(standing * presence)[1:]]  # skirts of the strong indices
-    parts = [spectrum * standing, neighbour_means(weak)[-1]]
-    parts += [shape / len(shapes) for shape in shapes]
-    unit = learner.gain * learner.level(CLUTTER) / np.where(relative > 0, relative, np.inf)
-    parts = [part * unit for part in parts]
+    skirts = neighbour_means(standing * presence)[..., 1:, :]  # of the strong indices
+    shapes = np.concatenate([weak[..., None, :], skirts], axis=-2) / constants.WIDTHS
+    strong, floor = (spectrum * standing)[..., None, :], neighbour_means(weak)[..., -1:, :]
+    parts = np.moveaxis(np.concatenate([strong, floor, shapes], axis=-2), -2, 0)
+    parts *= learner.gain * learner.level(CLUTTER) / np.where(relative > 0, relative, np.inf)
     given = sensor.noise_var
     noise_var = learner.noise_var * constants.START_NOISE if given is None else given
     # Under the network's γ, a direct index that is strong at this sensor alone would be lost.
-    direct = sensor.direct
-    measured = mean_power(adjoint(sensor.phi) @ sensor.y) * direct
-    measured /= np.where(direct, sensor.column_energy, 1) ** 2
-    fitted, parts = direct.any(axis=-1, keepdims=True), [part * ~direct for part in parts]
+    direct, measured = sensor.direct, np.zeros(relative.shape)
+    if anywhere(fitted := total(direct) > 0):
+        measured = mean_power(adjoint(sensor.phi) @ sensor.y) * direct
+        measured /= np.where(direct, sensor.column_energy, 1) ** 2
+        parts *= ~direct
     for _ in range(constants.REFITS):
-        white = whitener(sensor.phi, np.sum(parts, axis=0) + measured, noise_var)
+        together = np.add.reduce(parts)
+        white = whitener(sensor.phi, together + measured, noise_var)
         q, s = correlate(sensor.phi, sensor.y, white)
         fit = mean_power(q)
-        # A fitted encoder leaves too few rows to give each part a factor.
-        common = sensor.best_scale(np.sum(parts, axis=0), fit, s)
-        parts = [part * np.where(fitted, common, sensor.best_scale(part, fit, s)) for part in parts]
+        scales = sensor.best_scale(parts, fit, s)
+        if anywhere(fitted):  # a fitted encoder leaves too few rows to give each part a factor
+            scales = np.where(fitted, sensor.best_scale(together, fit, s), scales)
+        parts *= scales
         if given is None:
             noise_var = residual_of(sensor, white, noise_var).noise_var
     unexplained = noise_var if given is None else np.zeros_like(given)
-    prior = np.sum(parts, axis=0) + measured
+    prior = np.add.reduce(parts) + measured
     return OwnFit(prior, presence > 0.5, noise_var, noise_var + np.inf, unexplained, True)
-
-
-def residual_under(sensor: Sensor, variances: Array, noise_var: Array) -> Residual:
-    return residual_of(sensor, _whitener_under(sensor, variances, noise_var), noise_var)
 
 
 def _whitener_under(sensor: Sensor, variances: Array, noise_var: Array) -> Array:
     _, phi, variances = gather(sensor, variances)
     return whitener(phi, variances, noise_var)
-
-
-def gather(sensor: Sensor, variances: Array) -> tuple[Array, Array, Array]:
-    """The indices that any sensor of the batch uses, with their columns and variances."""
-    used = in_use(variances)
-    return used, sensor.phi.take(used, axis=-1), variances.take(used, axis=-1)
 
 
 def choose(where: Mask, these: OwnFit, others: OwnFit) -> OwnFit:

@@ -102,7 +102,7 @@ def tail_evidence(energy: Array, presence: Array, observations: int) -> Array:
 
     log_energy = np.log(energy)
     own = (log_energy - inner(log_energy, weight) / count) * weight
-    near = _window_means(log_energy)  # (..., widths, n)
+    near = neighbour_means(log_energy)  # (..., widths, n)
     near = (near - near @ (weight / count)[..., None]) * weight[..., None, :]
     shared = np.maximum((near @ own[..., None])[..., 0], 0.0)
     alike = largest(shared * shared / (inner(own, own) * np.vecdot(near, near) + 1e-300))
@@ -153,13 +153,11 @@ def beside_stronger(ratio: Array, overlap: Array, observations: int) -> Array:
     return 1 - taken
 
 
-def neighbour_means(values: Array) -> list[Array]:
-    """For each width, the mean of every index's neighbours, without itself. None is negative."""
-    return list(np.moveaxis(_window_means(values), -2, 0))
+def neighbour_means(values: Array) -> Array:
+    """For each width, the mean of every index's neighbours, without itself. None is negative.
 
-
-def _window_means(values: Array) -> Array:
-    """(..., n) to (..., widths, n)."""
+    (..., n) gives (..., widths, n).
+    """
     n = values.shape[-1]
     low, high, count = _windows(n, constants.WIDTHS, constants.WIDTH_RATIO)
     sums = np.zeros((*values.shape[:-1], n + 1))
@@ -193,17 +191,18 @@ def _with_persistence(log_factor: Array, log_odds: float, lasting: Array) -> Arr
 
 def _predict(log_energy: Array, earlier: Earlier | None) -> Array:
     """log z by least squares on its neighbours and its past."""
-    columns = neighbour_means(log_energy)
+    design, n = neighbour_means(log_energy), log_energy.shape[-1]
     if earlier is not None:
-        columns += [earlier.log_energy, earlier.mean_log_energy]
-        columns += neighbour_means(earlier.mean_log_energy)[:1]
-    design = np.stack(np.broadcast_arrays(*columns), axis=-2)
-    design -= design.mean(axis=-1, keepdims=True)
-    level = log_energy.mean(axis=-1, keepdims=True)
+        usual = earlier.mean_log_energy
+        past = np.array([earlier.log_energy, usual, neighbour_means(usual)[0]])
+        design = np.concatenate([design, np.broadcast_to(past, (*design.shape[:-2], 3, n))], -2)
+    design -= total(design) / n
+    level = total(log_energy) / n
+    centred = log_energy - level
     # A ridge of the residual's variance is a unit normal prior on each weight.
-    ridge = log_energy.var(axis=-1)[..., None, None] + constants.LEAST_NOISE
-    gram = design @ design.mT + ridge * np.eye(len(columns))
-    weights = np.linalg.solve(gram, design @ (log_energy - level)[..., None])
+    ridge = inner(centred, centred) / n + constants.LEAST_NOISE
+    gram = design @ design.mT + ridge[..., None] * np.eye(design.shape[-2])
+    weights = np.linalg.solve(gram, design @ centred[..., None])
     return level + (weights.mT @ design)[..., 0, :]
 
 

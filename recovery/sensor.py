@@ -1,7 +1,8 @@
 """One sensor's measurements, brought to the scale on which all sensors can share a prior."""
 
-from functools import lru_cache
-from typing import NamedTuple
+import weakref
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +17,13 @@ from cbdsbl.recovery.arrays import (
     column_energy,
     either,
     entry,
+    in_use,
     inner,
     power,
     total,
 )
 
-_SMALL_BYTES = 2**16  # of a phi whose scaled form is kept for the next frame
+_SMALL_BYTES = 2**20  # of a phi whose scaled form is kept for the next frame
 _BLOCK = 32  # columns that are compared pair by pair
 
 
@@ -51,10 +53,15 @@ class Sensor(NamedTuple):
     @property
     def direct(self) -> Mask:
         """The indices that have rows of their own beside random ones, as from a fitted encoder."""
-        touched = power(self.phi) > constants.LEAST_NOISE * self.column_energy[..., None, :]
-        mixing = total(touched) > 2  # a real row of the DFT takes two indices
-        mixed = (touched & mixing).any(axis=-2)
+        mixed = self._mixed_by(self.phi[..., :2, :])  # two random rows nearly always reach all
+        if not mixed.all():
+            mixed = self._mixed_by(self.phi)
         return (self.column_energy > 0) & ~mixed & mixed.any(axis=-1, keepdims=True)
+
+    def _mixed_by(self, rows: Array) -> Mask:
+        touched = power(rows) > constants.LEAST_NOISE * self.column_energy[..., None, :]
+        mixing = total(touched) > 2  # a real row of the DFT takes two indices
+        return np.asarray((touched & mixing).any(axis=-2))
 
     def best_scale(self, variances: Array, fit: Array, s: Array) -> Array:
         """The evidence's step for a factor on these variances. One observation votes for 1."""
@@ -66,22 +73,29 @@ class Sensor(NamedTuple):
         return constants.LEAST_NOISE * self.energy / self.rows
 
 
+class _Kept(NamedTuple):
+    content: object
+    columns: tuple[Array, ...]
+    remover: "weakref.ref[Array]"
+
+
+_KEPT: dict[object, _Kept] = {}
+
+
 def prepare(phi: Array, y: Array, noise_var: ArrayLike | None, precondition: bool) -> Sensor:
     """Drop rows where y is NaN, and scale y and each column of phi to unit energy.
 
     phi is (..., m, n), y is (..., m, T) and noise_var is (...).
     """
     dtype = np.result_type(phi, y, np.float64)
-    phi, y = phi.astype(dtype, copy=False), y.astype(dtype, copy=False)
+    y = y.astype(dtype, copy=False)
     missing: Array = np.asarray(np.isnan(y).any(axis=-1, keepdims=True))
     lost = total(missing[..., 0])
     if anywhere(missing):  # a zero row is as good as none, and keeps a batch rectangular
         phi, y = np.where(missing, 0, phi), np.where(missing, 0, y)
     rows = at_least(y.shape[-2] - 1.0 * lost, 1)
-    if phi.ndim == 2 and phi.nbytes <= _SMALL_BYTES:
-        columns = _recent_columns(phi.tobytes(), phi.shape, dtype, precondition)
-    else:
-        columns = _scale_columns(phi, precondition)
+    is_small = phi.ndim == 2 and phi.size * dtype.itemsize <= _SMALL_BYTES
+    columns = (_kept_columns if is_small else _scale_columns)(phi, dtype, precondition)
 
     y_norm = entry(_column_norms(y.reshape(*y.shape[:-2], -1, 1)), 0) / y.shape[-1] ** 0.5
     silent = y_norm == 0
@@ -107,19 +121,22 @@ def _condensed(y: Array) -> Array:
     return np.asarray(np.linalg.qr(y.mT, mode="r")).mT * (rows / snapshots) ** 0.5
 
 
-@lru_cache(maxsize=32)
-def _recent_columns(
-    data: bytes, shape: tuple[int, ...], dtype: np.dtype[np.generic], precondition: bool
-) -> tuple[Array, ...]:
-    """Found by phi's content, since its owner may change an array between calls."""
-    columns = _scale_columns(np.frombuffer(data, dtype).reshape(shape), precondition)
+def _kept_columns(phi: Array, dtype: np.dtype[Any], precondition: bool) -> tuple[Array, ...]:
+    """Kept while phi lives, and with a copy of it, since its owner may change it between calls."""
+    key = id(phi), dtype, precondition
+    content = phi.shape, phi.dtype, phi.tobytes()
+    if (kept := _KEPT.get(key)) is not None and kept.content == content:
+        return kept.columns
+    columns = _scale_columns(phi.copy(), dtype, precondition)  # which must not keep phi alive
     for shared in columns[:4]:
         shared.flags.writeable = False
+    _KEPT[key] = _Kept(content, columns, weakref.ref(phi, partial(_KEPT.pop, key)))
     return columns
 
 
-def _scale_columns(phi: Array, precondition: bool) -> tuple[Array, ...]:
+def _scale_columns(phi: Array, dtype: np.dtype[Any], precondition: bool) -> tuple[Array, ...]:
     """The scaled phi, its columns' units, and the last four fields of a `Sensor`."""
+    phi = phi.astype(dtype, copy=False)
     norms = _column_norms(phi)
     unit = np.where((norms > 0) & precondition, norms, 1.0)
     phi, energy = phi / unit[..., None, :] if precondition else phi, (norms / unit) ** 2
@@ -143,6 +160,12 @@ def _overlap(phi: Array, columns: Array) -> tuple[Array, Mask]:
     # To a small array even distant columns are alike, but neighbours are far more so.
     close = total(1 - near) < constants.UNRESOLVED * limit * (1 - far - constants.LEAST_GAMMA)
     return near * beams, ~(beams | close)
+
+
+def gather(sensor: Sensor, variances: Array) -> tuple[Array, Array, Array]:
+    """The indices that any sensor of the batch uses, with their columns and variances."""
+    used = in_use(variances)
+    return used, sensor.phi.take(used, axis=-1), variances.take(used, axis=-1)
 
 
 def with_weaker(ratio: Array, sensor: Sensor) -> Array:

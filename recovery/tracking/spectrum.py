@@ -100,6 +100,6 @@ class SpectrumTracker:
 
 def _nearby(values: Array) -> Array:
     """The sum over each index's surroundings, in the mean over the windows of the prior."""
-    means = neighbour_means(values)
+    means = np.moveaxis(neighbour_means(values), -2, 0)
     sums = [2 * round(constants.WIDTH_RATIO**step) * mean for step, mean in enumerate(means)]
     return values + np.mean(sums, axis=0)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from packaging.requirements import Requirement
+from scipy.fft import dct, idct
 
 import cbdsbl
 from cbdsbl import errors
@@ -123,12 +124,12 @@ def test_other_work_names_what_to_install(gateway, tmp_path):
         assert_one_error(done.stderr, REMEDY)
 
 
-@pytest.mark.parametrize("transform", [analyse, synthesise])
+@pytest.mark.parametrize(("transform", "of_scipy"), [(analyse, dct), (synthesise, idct)])
 @pytest.mark.parametrize("shape", [(7,), (3, 16)])
 @pytest.mark.parametrize("imaginary", [0, 1j])
-def test_the_dct_is_the_same_without_scipy(monkeypatch, transform, shape, imaginary):
+def test_the_dct_is_the_same_without_scipy(monkeypatch, transform, of_scipy, shape, imaginary):
     real, other = np.random.default_rng(0).normal(size=(2, *shape))
-    expected = transform((real + imaginary * other)[None], "dct")[0]
+    expected = of_scipy(real + imaginary * other, norm="ortho")
     for module in ("scipy", "scipy.fft"):
         monkeypatch.setitem(sys.modules, module, None)
     np.testing.assert_allclose(transform(real + imaginary * other, "dct"), expected, atol=1e-13)

@@ -62,7 +62,7 @@ def decoded(name: str, array: LazyArray, attributes: Mapping[str, Any]) -> LazyA
         return np.where(gaps, np.nan, values * np.asarray(scale).item() + np.asarray(offset).item())
 
     numbers = LazyArray(array.shape, np.dtype(float), read, units)
-    is_time = re.match(r"\w+ +since +-?\d", units)
+    is_time = re.match(r"(?i)\w+ +since +-?\d", units)
     calendar = _text(attributes, "calendar").lower() or "standard"
     return _dated(name, numbers, calendar) if is_time else numbers
 

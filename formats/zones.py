@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta, tzinfo
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
@@ -34,7 +34,9 @@ def time_zone(name: str) -> tzinfo:
 
 
 def zone_in_name(name: str) -> str | None:
-    """As in `Date Time, GMT-07:00` or `time (CET)`."""
+    """As in `Date Time, GMT-07:00`, `time (CET)` or `time (Europe/Paris)`."""
+    if (found := re.search(r"[A-Z]\w+(/[A-Z][\w-]+)+", name)) and found[0] in available_timezones():
+        return found[0]
     if found := re.search(r"(?:utc|gmt) ?([-+])(\d\d?):?(\d\d)?", name.lower()):
         return f"{found[1]}{found[2]:0>2}:{found[3] or '00'}"
     words = map(str.lower, re.findall("[A-Z]{3,}", name))

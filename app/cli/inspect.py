@@ -38,7 +38,7 @@ def summary(source: Source) -> dict[str, Any]:
     """All channels share their times. `span` is in seconds, and `rate` in hertz."""
     timing: dict[str, Any] = dict.fromkeys(("rate", "start", "end", "span"))
     if (times := source.times) is not None and np.isfinite(times).all():
-        span = float(np.ptp(times))
+        span = float(np.ptp(times).round(6) if source.utc else np.ptp(times))
         steps = np.abs(np.diff(times)) if len(times) == source.length else np.zeros(1)
         step = float(np.median(steps) if span else 0) or span / max(source.length - 1, 1)
         start, end = (_moment(float(time), source.utc) for time in (times[0], times[-1]))
@@ -69,7 +69,8 @@ def _moment(seconds: float, utc: bool) -> str | float:
 
 
 def _lines(found: dict[str, Any]) -> list[str]:
-    lines = ["Read as:", *(f"  {shlex.quote(word)}" for word in found["options"]), ""]
+    options = [f"  {shlex.quote(word)}" for word in found["options"]]
+    lines = ["Read as:", *options, ""] if options else []
     if isinstance((one := found["channels"][0])["start"], str):
         lines += [f"From {one['start']} to {one['end']}", ""]
     rows = [["Channel", "Samples", "Rate", "Span", "Gaps", "First values"]]

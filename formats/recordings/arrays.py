@@ -23,6 +23,7 @@ from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size, npy_header, read_array
 from cbdsbl.formats.text.tables import Hints
 from cbdsbl.formats.variables import LazyArray, Variables, loaded
+from cbdsbl.formats.zones import in_utc
 
 _CLOCK = re.compile(
     r"(t|tt|ts|tout|tvec|axis1|index|secs?|seconds|millis|zeit|epoch|dates?|datenum"
@@ -87,12 +88,19 @@ def open_npy(path: Path, request: Request) -> Stored:
         while True:
             held.append(next_array())
     found = Variables({f"arr_{n}" * (len(held) > 1): each for n, (each, _) in enumerate(held)})
-    largest = max(found.arrays, key=lambda name: math.prod(found.arrays[name].shape))
+    largest = max(found.arrays, key=lambda name: _rank(found.arrays[name]))
     variable = request.hints.variable or largest or None
     stored = _stored(path, found, replace(request.hints, variable=variable))
     if rest := size - held[-1][1]:
         stored.notes.append(f"Left out (no whole array): the last {rest:,} bytes.")
     return stored
+
+
+def _rank(array: Array | LazyArray) -> tuple[int, bool]:
+    """By its size. Of two that are as large, one that only rises is the other's axis."""
+    is_vector = len(array.shape) == 1 and array.dtype.kind in "iuf"
+    rises = is_vector and (np.diff(array[(slice(1000),)].astype(float)) > 0).all()
+    return math.prod(array.shape), not rises
 
 
 def open_npz(path: Path, request: Request) -> Stored:
@@ -138,7 +146,7 @@ def is_clock(series: Series) -> bool:
     return bool(steps.any() and np.mean(steps >= 0) >= 0.9)
 
 
-def set_times(path: Path, stored: Stored, clock: Series) -> None:
+def set_times(path: Path, stored: Stored, clock: Series, zone: str | None) -> None:
     """A clock whose name and size give no unit counts seconds, unless it is an index."""
     check_size(path, 8 * stored.length)
     values, name = clock.stored(0, stored.length), _last_name(clock.name)
@@ -147,16 +155,18 @@ def set_times(path: Path, stored: Stored, clock: Series) -> None:
     if values.dtype.kind in "Mm":
         elapsed = values[:, 0] - np.zeros((), values.dtype)
         found = Clock(elapsed / np.timedelta64(1, "s"), utc=values.dtype.kind == "M")
-    elif " since " in unit:
+    elif " since " in unit.lower():
         stored.notes.append(f"Left out (times in {unit:.60}, which is not understood): {name}.")
         return
     elif 700_000 < values[0, 0] < 750_000 and path.suffix.lower() == ".mat":
-        found = Clock(np.round((values[:, 0] - _DATENUM_1970) * 86_400.0, 3), utc=True)
+        found = Clock(np.round((values[:, 0] - _DATENUM_1970) * 86_400.0, 3), True, local=True)
     else:
         found = named_clock(values[:, 0].astype(float), f"{name} {unit}".strip())
     if found is None or (not found.in_seconds and name.lower() in ("index", "axis1")):
         stored.notes.append(f"Left out (time or index): {clock.name}.")
         return
+    if zone and found.utc and found.local:
+        found = found._replace(times=in_utc(found.times, [np.arange(stored.length)], zone, []))
     times, uneven = evenly_timed(found._replace(in_seconds=True))
     stored.times, stored.utc = times, found.utc
     span = f"{np.nanmax(found.times) - np.nanmin(found.times):g} s"
@@ -206,7 +216,7 @@ def _stored(path: Path, found: Variables, hints: Hints) -> Stored:
     stored, taken = _side_by_side(chosen, found, hints), [each.name for each in chosen]
     if any(taken):
         stored.notes.insert(0, f"Read the variable{'s' * (len(taken) > 1)} {listed(taken, 64)}.")
-    _find_times(path, stored, found, list(clocks.values()), taken)
+    _find_times(path, stored, found, list(clocks.values()), taken, hints.time_zone)
     why = dict.fromkeys(tables, "not chosen with --variable")
     why |= {each.name: "much shorter" for each in series}
     rest = [name for name in found.arrays if name not in taken]
@@ -320,7 +330,12 @@ def _labels(found: Variables, count: int) -> list[str] | None:
 
 
 def _find_times(
-    path: Path, stored: Stored, found: Variables, clocks: list[Series], taken: list[str]
+    path: Path,
+    stored: Stored,
+    found: Variables,
+    clocks: list[Series],
+    taken: list[str],
+    zone: str | None,
 ) -> None:
     def beside(name: str) -> bool:
         return any(each.startswith(name.removesuffix(_last_name(name))) for each in taken)
@@ -328,7 +343,7 @@ def _find_times(
     clocks = [each for each in clocks if each.length == stored.length]
     clocks = [each for each in clocks if beside(each.name)] or clocks
     if clocks:
-        set_times(path, stored, clocks[0])
+        set_times(path, stored, clocks[0], zone)
         del found.arrays[clocks[0].name]
         heads = {each.name: each.stored(0, min(stored.length, 1000)).tobytes() for each in clocks}
         if others := [name for name, head in heads.items() if head != heads[clocks[0].name]]:

@@ -14,7 +14,7 @@ _CLOCK = re.compile(
     r"(?<![a-z])((up|unix|run)?time(stamp)?|date(time)?|epoch|elapsed|zeit(stempel)?|datum|temps"
     r"|tiempo|fecha|seconds|millis|micros|x value|unnamed|created at|last changed)"
     r"(?![a-z])|^(samples?|row|seq|#|no\.?|nr\.?|ts|unix|utc|mjd)$"
-    r"|^\W*((sample|row|frame|packet|record|point|scan|data)\W?)?(index|idx)(?![a-z])"
+    r"|^\W*((sample|row|frame|packet|record|point|scan|data)\W?)?(index|idx)(?![a-z]| of )"
 )
 _SHORT_CLOCK = re.compile(r"(t|[mµun]?s|secs?|msec|ticks?)(\W.*)?")
 _COUNTER = re.compile(

@@ -38,7 +38,7 @@ def choose_channels(path: Path, table: Table, columns: Sequence[str] | None = No
     if not table.only_channels:
         found = Columns(table)
         if clock is None:
-            hints = guess_time(path, found, hints)
+            hints = guess_time(path, found, hints, notes)
             clock = read_clock(path, found, hints, notes)
         keys = Keys(found, clock)
         hints = replace(hints, series=hints.series or keys.guess(notes))
@@ -58,7 +58,7 @@ def choose_channels(path: Path, table: Table, columns: Sequence[str] | None = No
     _refuse_text(path, table, names, chosen)
     hints = replace(hints, columns=references(names, chosen))
     names, samples = [names[place] for place in chosen], _taken(table.samples, chosen)
-    marks = [] if table.only_channels else note_marks(names, samples)
+    marks = [] if table.only_channels else note_marks(names, samples, hints.hold)
     times, uneven = evenly_timed(clock) if table.times is None else (clock and clock.times, [])
     source = in_memory(names, samples, (), times, bool(clock and clock.utc))
     fill, gaps, filled = without_gaps(path, names, source.read, [(0, len(samples))], hints.hold)

@@ -13,7 +13,7 @@ from cbdsbl.formats.recordings.columns import Columns, references, select
 from cbdsbl.formats.recordings.stamps import ORDERS, date_seconds, read_stamps
 from cbdsbl.formats.storage import Array
 from cbdsbl.formats.text.tables import Hints, Table
-from cbdsbl.formats.zones import DAY, ZONES, zone_in_name
+from cbdsbl.formats.zones import DAY, HOUR, ZONES, zone_in_name
 
 _DATES = {"date"}, {"year", "doy"}, {"year", "month", "day"}
 _UNIX = {"unix": 1, "unix-ms": 1e3, "unix-us": 1e6, "unix-ns": 1e9}  # ticks in a second
@@ -24,10 +24,16 @@ _UNITS = {  # the seconds in each, and its other names
     "min": (60, "minutes?"),
     "h": (3600, "hrs?|hours?"),
     "d": (DAY, "days?|mjd"),
-    "s": (1, "secs?|seconds?|^(t|time|zeit|temps|elapsed( time)?|x value)$"),
+    "s": (1, "secs?|seconds?|^(elapsed( time)?|x value)$"),
 }
+_BARE_TIME = "t", "time", "zeit", "temps"  # in seconds, unless the values are serial dates
 _NUMBERS = (*_UNIX, *_UNITS, "serial", "digits", "count", *CALENDAR)
 _SERIAL_1970 = 25_569  # spreadsheets count days from 30 December 1899
+_SERIALS = 36_526, 55_000  # from the year 2000 to 2050
+_LOGGING_STEPS = np.r_[
+    np.outer([1, 60], [1, 2, 3, 5, 10, 15, 20, 30]).ravel(), HOUR * np.r_[1:5, 6, 8, 12, 24]
+]
+_ZONE_IN_CELL = r":\d\d\S* (?:[AP]M )?\(?([A-Z][A-Za-z]{2,3})\b"
 
 Parts = dict[int, str]  # the format of each column, by its place. Their times add up
 
@@ -39,7 +45,7 @@ class Clock(NamedTuple):
     local: bool = False  # they state no zone
 
 
-def guess_time(path: Path, found: Columns, hints: Hints) -> Hints:
+def guess_time(path: Path, found: Columns, hints: Hints, notes: list[str]) -> Hints:
     """Fills in the time's columns, formats and zone."""
     if list(hints.time_columns) == ["none"]:
         return hints
@@ -50,6 +56,14 @@ def guess_time(path: Path, found: Columns, hints: Hints) -> Hints:
     parts = {at: formats.get(at, "ymd") for at in places} or _likeliest(found, formats)
     if len(hints.time_format) > len(parts):
         raise InputError(f"{path}: give --time-columns a column for each --time-format.")
+    for at in list(parts)[len(hints.time_format) :]:
+        first, name = found.glance.samples[0, at].real, found.names[at]
+        is_bare = spaced(name) in (*_BARE_TIME, "timestamp")
+        if is_bare and _SERIALS[0] <= first < _SERIALS[1]:
+            notes.append(
+                f"{name} may hold seconds (s) or a spreadsheet's dates (serial). Read it as "
+                f"{parts[at]}. If that is wrong, give --time-format."
+            )
     zones = (zone_in_name(found.names[at]) for at in parts)
     return replace(
         hints,
@@ -69,7 +83,8 @@ def read_clock(path: Path, found: Columns, hints: Hints, notes: list[str]) -> Cl
         if form not in (allowed := ORDERS if at in found.text else _NUMBERS):
             choices = listed(list(allowed), most=40)
             raise InputError(f"{path}: for {found.names[at]}, --time-format takes {choices}.")
-        word = re.search(r" ([A-Z]{3,4})$", table.text[at].cell) if at in found.text else None
+        cell = table.text[at].cell if at in found.text else ""
+        word = re.search(_ZONE_IN_CELL, cell) or re.search(r"[(\[]([A-Z]{2,3}T)\b", found.names[at])
         if word and word[1].lower() not in ZONES and not hints.time_zone:
             notes.append(f"{word[1]} names no one zone, so it counts as UTC. Give --time-zone.")
     if "dmy-or-mdy" in parts.values():
@@ -121,14 +136,27 @@ def number_format(column: Array, name: str) -> str:
     for form, ticks in _UNIX.items():
         if 9e8 <= first / ticks < 2.9e9 and not re.search("millis|micros|up ?time", name):
             return form
-    # Under another name, only steps such as 1/24 or 1/1440 tell days from seconds.
-    of_days = len(usual) and np.median(usual) < 0.5 and round(1 / np.median(usual)) % 24 == 0
-    if (dated and 20_000 < first < 80_000) or (of_days and 36_526 <= first < 55_000):
+    named = (
+        u for u, (_, also) in _UNITS.items() if re.search(rf"(?<![a-z])({u}|{also})(?![a-z])", name)
+    )
+    unit = next(named, None)
+    of_days = unit in (None, "d") and _SERIALS[0] <= first < _SERIALS[1] and _are_days(values[:100])
+    if (dated and 20_000 < first < 80_000) or of_days:
         return "d" if re.search("jd|julian", name) else "serial"
-    for unit, (_, spellings) in _UNITS.items():
-        if re.search(rf"(?<![a-z])({unit}|{spellings})(?![a-z])", name):
-            return unit
-    return "count"
+    return unit or ("s" if name in _BARE_TIME else "count")
+
+
+def _are_days(values: Array) -> bool:
+    """Whether their step, as a part of a day, is one that loggers use."""
+    if not len(steps := np.diff(np.unique(values))):
+        return False
+    step = DAY * steps[steps < 1.5 * np.median(steps)].mean()
+    nearest = _LOGGING_STEPS[np.abs(step / _LOGGING_STEPS - 1).argmin()]
+    if not nearest % (3 * HOUR):  # 1/8, 1/4, 1/2 and 1 suit seconds too, so the start must tell
+        minutes = values * 1440
+        if np.abs(minutes - minutes.round()).max() > 0.02 or (values.round(3) == values).all():
+            return False
+    return bool(abs(step / nearest - 1) < 0.02)
 
 
 def read_column(column: Array, form: str) -> Clock:

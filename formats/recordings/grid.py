@@ -8,6 +8,7 @@ from cbdsbl.formats.storage import Array
 
 _NEAR = 0.1  # of a step: a reading this near a point of the grid is taken as it is
 _FAR = 10  # usual moves of a series: readings of one time that differ by more are two series
+_LEVELS = 8  # of a switch, under a clock whose step of a second or less suggests that it is coarse
 
 
 class Series(NamedTuple):
@@ -27,6 +28,7 @@ class Merged(NamedTuple):
     repeats: int = 0  # readings at a time that had one already
     differing: int = 0  # times whose readings are not all equal
     clashes: Array = np.zeros((0, 2), int)  # two readings of each time at which they are far apart
+    steady: bool = False  # its times are evenly spaced, and have about as many readings each
 
     @property
     def is_two(self) -> bool:
@@ -36,6 +38,9 @@ class Merged(NamedTuple):
     @property
     def is_repeated(self) -> bool:
         """Whether it moves between its times and hardly within them, unlike by a coarse clock."""
+        levels = _LEVELS if self.steady and self.times[1] - self.times[0] <= 1 else 2
+        if self.steady and len(np.unique(self.values)) <= levels:
+            return False  # a switch may well change just as the clock does
         return bool(np.count_nonzero(np.diff(self.values)) >= max(4, 3 * self.differing))
 
 
@@ -60,8 +65,10 @@ def merged(one: Series) -> Merged:
     usual = min((np.median(move[move > 0]) for move in moves if move.any()), default=1 / _FAR)
     far = spread > _FAR * usual
     means = np.where(far | (spread == 0), values[starts], np.add.reduceat(values, starts) / sizes)
-    differing = int(np.count_nonzero(spread))
-    return Merged(times[starts], means, len(times) - len(starts), differing, order[ends[far]])
+    repeats, differing = len(times) - len(starts), int(np.count_nonzero(spread))
+    steps = np.diff(times[starts])
+    steady = len(steps) > 2 and np.ptp(sizes[1:-1]) <= 1 and np.ptp(steps) < steps[0] / 2
+    return Merged(times[starts], means, repeats, differing, order[ends[far]], bool(steady))
 
 
 def grid_times(series: list[Series], hold: bool = False) -> tuple[Array, float]:

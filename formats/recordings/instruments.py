@@ -142,7 +142,7 @@ def open_tdms(path: Path, request: Request) -> Stored:
     if file.file_status.incomplete_final_segment:
         stored.notes.append(_CUT)
     if fit := [name for name in clocks if stored.length <= clocks[name].length < 2 * stored.length]:
-        set_times(path, stored, clocks.pop(fit[0]))
+        set_times(path, stored, clocks.pop(fit[0]), request.hints.time_zone)
     else:
         _set_tdms_start(stored, [channels[name].properties for name in stored.names or ()])
     stored.notes += left_out("time or index", list(clocks))

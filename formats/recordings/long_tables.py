@@ -11,7 +11,7 @@ import numpy as np
 from cbdsbl.formats.limits import MAX_SITES
 from cbdsbl.formats.recordings.bookkeeping import RAMP, spaced_name
 from cbdsbl.formats.recordings.clocks import Clock
-from cbdsbl.formats.recordings.columns import Columns, references
+from cbdsbl.formats.recordings.columns import Columns, references, some_rows
 from cbdsbl.formats.recordings.stamps import distinct, is_calendar_word
 from cbdsbl.formats.storage import Array
 from cbdsbl.formats.text.tables import Table
@@ -73,13 +73,21 @@ class Keys:
             return references(found.names, key.places)
         if _columns_take_turns(found):
             return [BY_COLUMN]
-        for at in found.labels:
-            if _MAY_BE.search(self._name(at)) and self._plausible(at):
-                name = found.names[at]
-                notes.append(
-                    f"Read all rows as one series. If {name} names sensors, give --series."
-                )
+        named = [
+            at for at in found.labels if _MAY_BE.search(self._name(at)) and self._plausible(at)
+        ]
+        for name in references(found.names, named or self._parting_levels()):
+            notes.append(f"Read all rows as one series. If {name} names sensors, give --series.")
         return ["none"]
+
+    def _parting_levels(self) -> list[int]:
+        """A column of a few numbers, between whose rows some signal leaps to and fro."""
+        head = some_rows(self.found.table, np.arange(min(len(self.fresh), 256)))
+        for key in (_column_key(head, at) for at in self.found.numbers[:8]):
+            busy = len(key.names) <= len(key.codes) / 8 and np.mean(np.diff(key.codes) != 0) >= 0.4
+            if busy and self._roughness(key) < 0.1:
+                return list(key.places)
+        return []
 
     def telling_apart(self, pairs: Array) -> list[int]:
         """The first column of few values in which the two rows of every pair differ, if any."""
@@ -213,7 +221,7 @@ class Keys:
         order = np.argsort(codes, kind="stable")
         same, ratios = np.diff(codes[order]) == 0, [np.inf]
         for place in set(self.found.numbers) - set(key.places):
-            column = self.found.table.samples[:_LOOKED_AT, place]
+            column = self.found.table.samples[: len(codes), place]
             within, across = np.abs(np.diff(column[order]))[same], np.abs(np.diff(column))
             # A column that is constant within each series only repeats the key.
             if 0 < np.nansum(within) < np.inf and np.nansum(across) > 0:

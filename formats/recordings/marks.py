@@ -15,7 +15,7 @@ def is_only_a_mark(column: Array) -> bool:
     return len(column) >= 8 and column[0] in _NINES and bool((column == column[0]).all())
 
 
-def note_marks(names: list[str], samples: Array) -> list[str]:
+def note_marks(names: list[str], samples: Array, held: bool) -> list[str]:
     """Name the values that stand far from all others, and are repeated or are a usual mark."""
     if np.iscomplexobj(samples) or len(samples) < 8:
         return []
@@ -23,6 +23,7 @@ def note_marks(names: list[str], samples: Array) -> list[str]:
         (name, mark, count)
         for name, channel in zip(names, samples.T, strict=True)
         for mark, count in _marks(channel)
+        if mark in _USUAL or not held  # holding repeats every reading
     ]
     if not found:
         return []

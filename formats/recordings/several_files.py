@@ -12,6 +12,7 @@ from cbdsbl.formats.recordings.source import Source, in_memory
 from cbdsbl.formats.recordings.stored import Read, abreast
 from cbdsbl.formats.sample_times import in_full, of_part
 from cbdsbl.formats.storage import Array, check_size
+from cbdsbl.formats.text.tables import Hints
 
 _START_IN_HEADER = ".edf", ".bdf", ".hea", ".sigmf", ".sigmf-meta"
 
@@ -25,7 +26,16 @@ def side_by_side(paths: Sequence[Path], sources: Sequence[Source]) -> Source:
         for name in source.names
     ]
     notes = [f"Read {len(paths)} files side by side.", *_notes(labels, sources)]
-    sources = _comparable(paths, sources)
+    first, *others = (vars(source.description) for source in sources)
+    shared = {key: own for key, own in first.items() if all(each[key] == own for each in others)}
+    gaps = [count for source in sources for count in source.gaps or [0] * len(source.names)]
+    joined = _joined(labels, _comparable(paths, sources), names, notes)
+    return replace(joined, description=Hints(**shared), gaps=gaps)
+
+
+def _joined(
+    labels: list[str], sources: Sequence[Source], names: list[str], notes: list[str]
+) -> Source:
     clocks = [own for each in sources if (own := each.times) is not None and np.isfinite(own).all()]
     skips, times, utc = [0] * len(sources), None, sources[0].utc
     alike = all(each.utc == utc and each.length > 1 for each in sources)
@@ -120,15 +130,16 @@ def _on_one_grid(
     whole, step = grid_times([Series(own, own) for own in clocks])
     grid = whole[(start - step / 100 <= whole) & (whole <= end + step / 100)]
     check_size("The files on one grid", 8 * len(grid) * len(names))
-    channels, pauses = [], []
+    channels, pauses, hold = [], [], sources[0].description.hold
     for label, source, own in zip(labels, sources, clocks, strict=True):
         samples = source.read(0, source.length)
-        channels += [on_grid(Series(own, channel), grid, step)[0] for channel in samples.T]
+        channels += [on_grid(Series(own, channel), grid, step, hold)[0] for channel in samples.T]
         steps = np.diff(np.unique(own))
         if steps.max() > 3 * np.median(steps):
             pauses.append(f"{label} ({steps.max():g} s)")
+    how = "holding each reading" if hold else "linear interpolation"
     notes.append(
-        f"Put the files on one grid by linear interpolation: {len(grid):,} samples over the "
+        f"Put the files on one grid by {how}: {len(grid):,} samples over the "
         f"{end - start:g} s, of {np.ptp(spans):g} s, that all of them cover."
     )
     if pauses:

@@ -23,12 +23,14 @@ _DATES = [
 ]
 _TIME = (
     r"(?P<h>00?){0}(?P<m>00)(?:{0}(?P<s>00)(?:[.,:](?P<part>0{{1,9}})0*)?)? ?(?P<half>[ap]m)? ?"
-    r"(?P<zone>z|[a-z]{{3,4}})?(?:(?P<sign>[-+])(?P<zone_h>00):?(?P<zone_m>00)?)?(?: [a-z]{{3,4}})?"
+    r"\(?(?P<zone>z|[a-z]{{3,4}})?(?:(?P<sign>[-+])(?P<zone_h>00?):?(?P<zone_m>00)?)?"
+    r"(?: \(?[a-z]{{3,4}})?\)?"
 )
 _FORMS = [
     re.compile(rf"[\[ ]*{form}[\] ]*")
     for form in (
         *(rf"(?:[a-z]+,? )?{date}(?:[-t_, ]+{_TIME.format('[-:.]?')})?" for date in _DATES),
+        rf"[a-z]+ (?P<name>[a-z]+) +(?P<day>00?) {_TIME.format(':')} (?P<year>0000)",  # as ctime
         _TIME.format(":"),
     )
 ]

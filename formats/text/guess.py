@@ -110,7 +110,11 @@ def _one_number_or_two(
     above = [row for row in above if row is header or not row.comment]
     if header and (len(header.cells) > 1 and (not above or len(above[-1].cells) > 1)):
         return []
-    if above or any(re.search(r"^-0,|,0\d|[eE]", line) for line in lines):
+    # While the whole part of a number moves, its first decimal goes all the way round.
+    wholes, tenths = {line.partition(",")[0] for line in lines}, {end[:1] for end in ends}
+    goes_round = "0" in tenths and max(tenths) >= "5"
+    are_two = len(lines) == len(rows) >= 40 and len(wholes) >= 3 and not goes_round
+    if (above and not are_two) or any(re.search(r"^-0,|,0\d|[eE]", line) for line in lines):
         raise InputError(f"{path}: {doubt}")
     return [f"Read two columns, but {doubt}"]
 

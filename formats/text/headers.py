@@ -61,7 +61,8 @@ def column_names(
         return names
     one_short, first = len(names) == width - 1, [row.cells[0] for row in rows[:-1]]
     split = hints.delimiter == "," and not hints.decimal and len(header.cells) < width
-    if not split or any(map(layout.has_fractions, rows)):  # the commas are not decimal ones
+    split = split and not any(map(layout.has_fractions, rows))
+    if not split:  # the commas are not decimal ones
         placed = len(header.cells) >= width or not hints.delimiter
         named = _CLOCK.match(names[0]) or _INDEX.fullmatch(names[0])
         counts = first in ([str(at + start) for at in range(len(first))] for start in (0, 1))

@@ -62,7 +62,8 @@ def _check_limits(path: Path, hints: Hints) -> None:
         bare = re.sub(r'"[^"]*"', "q", line).rstrip(f"{separator} \r\n")
         check_columns(path, len(bare.split(separator.strip(" ") or None)))
         if 8 * scale * len(start) > MAX_BYTES:
-            check_size(path, int(8 * scale * bytes(start).count(separator.encode())))
+            marks = bytes(start) if separator != " " else re.sub(rb" +", b" ", start)
+            check_size(path, int(8 * scale * marks.count(separator.encode())))
 
 
 class _Lines:

@@ -147,6 +147,18 @@ def test_several_arrays_in_one_npy_file(tmp_path):
     assert_reads(path, X[:, 1:], variable="arr_0")
 
 
+def test_an_axis_as_long_as_its_signal_is_not_the_channel(tmp_path):
+    with (path := tmp_path / "r.npy").open("wb") as file:
+        np.save(file, np.arange(len(X)) / 10)
+        np.save(file, X[:, 0])
+    assert_reads(path, X[:, :1], says="--variable): arr_0")
+
+
+def test_datenums_take_a_zone(tmp_path):
+    savemat(path := tmp_path / "r.mat", {"t": 739_252.5 + np.arange(len(X)) / 24, "x": X})
+    assert assert_reads(path, time_zone="Europe/Paris").times[0] == NOON - 3600
+
+
 def test_every_unused_array_is_named_and_the_guess_is_described(tmp_path):
     path = tmp_path / "r.npz"
     np.savez(path, x=X.T, gain=2, fs=10, site="roof", flags=X[:, 0] > 0, taps=[1, 2])

@@ -76,6 +76,26 @@ def test_a_switch_under_a_coarse_clock_is_one_series(read):
     assert read("time,sensor,on", rows).samples.T.tolist() == [(K % 2).tolist()] * 2
 
 
+@pytest.mark.parametrize(("tick", "levels"), [(1, 2), (1, 5), (60, 2)])
+def test_a_switch_that_changes_with_the_clock_keeps_its_rows(read, tick, levels):
+    ticks = np.arange(2, 190) // 4
+    rows = [f"{at(START + tick * k)},{k % levels}" for k in ticks]
+    assert read("time,on", rows).samples[:, 0].tolist() == (ticks % levels).tolist()
+    both = read("sensor,time,on", [f"{who},{row}" for row in rows for who in "pq"])
+    assert both.samples.T.tolist() == [(ticks % levels).tolist()] * 2
+
+
+def test_a_switch_that_a_radio_repeats_counts_once(read):
+    rows = [f"{at(START + k * k)},{k % 2}" for k in K for _ in range(3)]
+    assert read("time,open", rows).samples[:, 0].tolist() == (K % 2).tolist()
+
+
+def test_a_column_of_numbers_that_may_name_sensors_is_named(read):
+    rows = [f"{who},{values[k]}" for k in K for who, values in ((12, A), (200, B))]
+    assert "If unit names sensors" in said(read("unit,t", rows))
+    assert "names sensors" not in said(read("on,t", [f"{k % 2},{A[k]}" for k in K]))
+
+
 @pytest.mark.parametrize("hops", [3, 12, 30])
 @pytest.mark.parametrize("names", ["", "time,sensor_id,level"])
 def test_sensors_numbered_in_even_steps_are_no_counter(read, hops, names):
@@ -128,6 +148,25 @@ def test_a_log_of_changes_is_held(read):
     assert "--hold" in said(read("time,sensor,value", rows))
     alone = read("time,watts", [row.replace("plug,", "") for row in changes], hold=True)
     assert alone.samples[:, 0].tolist() == [0] * 10 + [900, 0]
+    changes.insert(2, f"{at(START + 60 * 21)},plug,890")
+    assert "--missing" not in said(read("time,sensor,value", rows[:48] + changes, hold=True))
+
+
+def test_several_files_share_a_description_and_are_held(tmp_path):
+    logs = {
+        "plug.csv": [
+            "time,watts",
+            *(f"{START + s},{w}" for s, w in ((0, 0), (600, 900), (720, 0))),
+        ],
+        "room.csv": ["time;t", *(f"{START + 7 + 20 * k};{'' if k == 3 else A[k]}" for k in K)],
+    }
+    for name, lines in logs.items():
+        (tmp_path / name).write_text("\n".join([*lines, ""]))
+    with open_recording([tmp_path], None, Hints(hold=True)) as source:
+        assert set(source.read(0, source.length)[:, 0]) == {0, 900}
+    assert (source.description.time_format, source.description.delimiter) == (["unix"], None)
+    with open_recording([tmp_path]) as source:
+        assert source.gaps == [0, 1]
 
 
 def serial(seconds):
@@ -144,6 +183,11 @@ def serial(seconds):
         ("when", lambda t: f"{at(t + 19_800)} IST", {"time_zone": "Asia/Kolkata"}),
         ("when", lambda t: at(t - 5 * 3600), {"time_zone": "-05:00"}),
         ('"Date Time, GMT-07:00"', lambda t: at(t - 7 * 3600), {}),
+        ("Time (Europe/Paris)", lambda t: at(t + 7200), {}),
+        ("when", lambda t: f"{at(t + 7200)} GMT+2", {}),
+        ("when", lambda t: f"{at(t + 7200)} (CEST)", {}),
+        ("when", lambda t: at(t).ctime(), {}),
+        ("when", lambda t: f"{at(t - 4 * 3600):%a %b %d %X} EDT 2024", {}),
         ("time west", at, {}),
         ("time", lambda t: t, {"time_zone": "+03:00"}),
         ("Date", lambda t: f"{serial(t):.6f}", {}),
@@ -163,6 +207,9 @@ def test_times_mean_what_they_say(read, names, cell, hints):
 def test_what_a_time_leaves_open_is_asked_for(read):
     rows = [f"06/10/2024 {at(START + k):%X} CST,{A[k]}" for k in K]
     assert all(option in said(read("t,a", rows)) for option in ("--time-zone", "--time-format"))
+    assert "BST names no one zone" in said(
+        read("t (BST),a", [f"{at(START + k)},{A[k]}" for k in K])
+    )
     assert read("t,a", rows, time_format=["mdy"]).times[0] == START
     for hints, words in [
         ({"time_format": ["unix"]}, "takes ymd"),
@@ -175,9 +222,19 @@ def test_what_a_time_leaves_open_is_asked_for(read):
             read("t,a", rows, **hints)
 
 
-def test_seconds_are_no_serial_dates(read):
-    source = read("time,a", [f"{45_123.5 + k / 10},{A[k]}" for k in K])
+@pytest.mark.parametrize(
+    ("name", "rate"), [("time", 10), ("time", 4), ("time", 240), ("t", 48_000), ("time_s", 24)]
+)
+def test_seconds_are_no_serial_dates(read, name, rate):
+    source = read(f"{name},a", [f"{45_123.5 + k / rate},{A[k]}" for k in K])
     assert (source.times[0], source.utc) == (45_123.5, False)
+
+
+@pytest.mark.parametrize("step", [1, 900, 4 * 3600, 6 * 3600, 86_400])
+def test_serial_dates_under_a_bare_name(read, step):
+    source = read("time,a", [f"{serial(START + step * k):.8f},{A[k]}" for k in K])
+    np.testing.assert_allclose(source.times, START + step * K, rtol=0, atol=0.002)
+    assert "Read it as serial" in said(source)
 
 
 @pytest.mark.parametrize("order", ["in turn", "in blocks", "newest first"])

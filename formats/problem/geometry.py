@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +12,7 @@ from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import composed, warn_of_doubtful_ids
 from cbdsbl.formats.limits import MAX_MICROPHONES, MAX_TOPOLOGY_BYTES, check_count
 from cbdsbl.formats.storage import Array, reading, write_atomically
-from cbdsbl.formats.text.cells import lone_number
+from cbdsbl.formats.text.cells import real
 from cbdsbl.formats.text.plain_text import read_text
 from cbdsbl.formats.text.rows import COMMENT, Row, find_separator, split_lines, split_rows
 
@@ -58,11 +57,7 @@ def _table(text: str, path: Path) -> tuple[Row, list[Row]]:
     """The header tells the separator, and what stands above it is a title."""
     check_count(f"lines in {path}", text.count("\n"), MAX_MICROPHONES)
     lines, declared = split_lines(text)
-    comments = [
-        (at, line[found.end() :])
-        for at, line in enumerate(text.splitlines(), 1)
-        if (found := COMMENT.match(line))
-    ]
+    comments = [each for each in enumerate(text.splitlines(), 1) if COMMENT.match(each[1])]
     for at, line in lines[:1000] + comments[:1000]:  # numpy.savetxt writes the names as a comment
         for separator in declared or find_separator([line]) + _SEPARATORS:
             header = next(split_rows(iter([(at, line)]), separator))
@@ -84,7 +79,6 @@ def _names(header: Row) -> list[str]:
 
 
 def _metres(cell: str, axis: str, where: str) -> float:
-    value = lone_number(cell)
-    if not isinstance(value, float) or not math.isfinite(value):
+    if (value := real(cell)) is None:
         raise InputError(f"{where} has {cell[:40]!r} for {axis}. Give a number, in metres.")
     return value

@@ -17,8 +17,7 @@ from cbdsbl.formats.matlab import open_mat
 from cbdsbl.formats.netcdf import open_classic
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.recordings.clocks import Clock, evenly_timed, named_clock
-from cbdsbl.formats.recordings.columns import left_out_notes
-from cbdsbl.formats.recordings.stored import Request, Stored, abreast, left_out
+from cbdsbl.formats.recordings.stored import Request, Stored, abreast, left_out, left_out_notes
 from cbdsbl.formats.sample_times import at_rate
 from cbdsbl.formats.storage import Array, check_size, npy_header, read_array
 from cbdsbl.formats.text.tables import Hints

@@ -9,19 +9,13 @@ import numpy as np
 from cbdsbl.errors import InputError
 from cbdsbl.formats.ids import unused_name
 from cbdsbl.formats.recordings.clocks import Clock, evenly_timed, guess_time, read_clock
-from cbdsbl.formats.recordings.columns import (
-    Columns,
-    column_names,
-    left_out_notes,
-    references,
-    select,
-)
+from cbdsbl.formats.recordings.columns import Columns, column_names, references, select
 from cbdsbl.formats.recordings.gaps import without_gaps
 from cbdsbl.formats.recordings.long_tables import Keys
 from cbdsbl.formats.recordings.marks import note_marks
 from cbdsbl.formats.recordings.pivot import Readings
 from cbdsbl.formats.recordings.source import Source, in_memory
-from cbdsbl.formats.recordings.stored import Read, Request, Stored, pieces
+from cbdsbl.formats.recordings.stored import Read, Request, Stored, left_out_notes, pieces
 from cbdsbl.formats.storage import Array
 from cbdsbl.formats.text.tables import Table
 from cbdsbl.formats.zones import time_zone

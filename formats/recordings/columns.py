@@ -1,7 +1,7 @@
 """The columns of a table: their names, and what each of them holds."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -66,13 +66,6 @@ class Columns:
 def sparse(count: int | np.intp, length: int) -> str | None:
     """Why a column with so few numbers is left out."""
     return None if count >= length / 2 else "mostly missing" if count else "empty"
-
-
-def left_out_notes(reasons: Iterable[tuple[str, str]]) -> list[str]:
-    by_reason: dict[str, list[str]] = {}
-    for name, why in reasons:
-        by_reason.setdefault(why, []).append(name)
-    return [f"Left out ({why}): {listed(those, most=64)}." for why, those in by_reason.items()]
 
 
 def references(names: list[str], places: Sequence[int]) -> list[str]:

@@ -52,11 +52,8 @@ class Keys:
         self._onward = clock is None or bool((clock.times[1:] > clock.times[:-1]).all())
         if clock and not self._onward:
             same, words = self.fresh[1:].copy(), (found.table.words[at] for at in found.labels)
-            for column in (
-                clock.times,
-                *(found.table.samples[:, at] for at in found.numbers),
-                *words,
-            ):
+            numbers = (found.table.samples[:, at] for at in found.numbers)
+            for column in (clock.times, *numbers, *words):
                 if same.any():
                     before, after = column[:-1], column[1:]
                     same &= (before == after) | ((before != before) & (after != after))
@@ -117,7 +114,11 @@ class Keys:
         numbers = sorted([*found.numbers, *rounds]) if found.numbers else []
         # Where no time comes twice, only a name or uneven times suggest a key of numbers.
         numbered = [at for at in numbers if not self._onward or self._may_take_turns(at)]
-        candidates, chosen = self._candidates(numbered if len(numbers) > 1 else []), None
+        # A key must leave a column of values.
+        candidates, chosen = (
+            self._candidates([at for at in numbered if [at] != found.numbers]),
+            None,
+        )
         for key in candidates:
             pattern = _OF_A_SENSOR if key.places[0] in found.labels else _NUMBERS_A_SENSOR
             if pattern.fullmatch(self._name(key.places[0])):
@@ -129,7 +130,7 @@ class Keys:
             if (
                 is_text
                 or self._is_named(shared)
-                or _are_settings(shared)
+                or _are_settings(shared, self.clock)
                 or self._roughness(shared) < 0.7
             ):
                 return shared
@@ -204,9 +205,8 @@ class Keys:
         codes, usual = key.codes[rows] if key else 0 * rows, [True]
         for steps in (np.diff(self.clock.times[rows[codes == code]]) for code in np.unique(codes)):
             if len(steps := steps[np.abs(steps) > 0]):
-                usual += (
-                    np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) < 0.1
-                ).tolist()
+                median = np.quantile(steps, 0.5, method="lower")
+                usual += (np.abs(steps / median - 1) < 0.1).tolist()
         return float(np.mean(usual))
 
     def _roughness(self, key: Key) -> float:
@@ -238,8 +238,11 @@ def _columns_take_turns(found: Columns) -> bool:
     return bool(known.any(axis=1).mean() >= 0.9 and known.all(axis=1).mean() <= 0.05)
 
 
-def _are_settings(key: Key) -> bool:
+def _are_settings(key: Key, clock: Clock | None) -> bool:
     """Numbers such as a sweep's frequencies. Samples within a second are counted from zero."""
+    starts = np.flatnonzero(key.codes == key.codes[0])[1:]
+    if not clock or np.sum(clock.times[starts] == clock.times[starts - 1]) > len(starts) / 10:
+        return False  # each sweep starts at a new time, and a sawtooth need not
     with suppress(ValueError):
         first, second = map(float, key.names[:2])
         return len(key.names) > 3 and first > 5 * (second - first)
@@ -263,15 +266,13 @@ def _column_key(table: Table, place: int) -> Key:
     column, words = table.samples[:, place].real, table.words.get(place)
     if words is None:
         values, codes = distinct(np.nan_to_num(column))
-        return Key(
-            (place,), [np.format_float_positional(value, trim="-") for value in values], codes
-        )
+        names = [np.format_float_positional(value, trim="-") for value in values]
+        return Key((place,), names, codes)
     if (numbered := np.isfinite(column)).any():
         words = np.where(numbered, np.char.mod(b"%.17g", column), words)
     values, codes = distinct(words)
-    return Key(
-        (place,), [value.decode(errors="replace").rstrip(":=") for value in values.tolist()], codes
-    )
+    names = [value.decode(errors="replace").rstrip(":=") for value in values.tolist()]
+    return Key((place,), names, codes)
 
 
 def _joined(a: Key, b: Key) -> Key:

@@ -1,16 +1,16 @@
 """Recordings in Parquet tables."""
 
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cbdsbl.errors import InputError, listed
-from cbdsbl.formats.recordings.named_columns import table_from_columns
-from cbdsbl.formats.recordings.stored import Request
+from cbdsbl.errors import InputError
+from cbdsbl.formats.recordings.stored import Request, left_out
 from cbdsbl.formats.storage import Array, check_size
-from cbdsbl.formats.text.tables import Hints, Table
+from cbdsbl.formats.text.tables import WORD_BYTES, Hints, Table, Text
 
 
 def read_parquet(path: Path, request: Request) -> Table:
@@ -42,9 +42,27 @@ def read_parquet(path: Path, request: Request) -> Table:
     table = table_from_columns(names, columns)
     if any(getattr(kind, "tz", None) for kind in held.schema.types):  # then stored as UTC
         table.description = Hints(time_zone="UTC")
-    if nested:
-        table.notes.append(f"Left out (lists): {listed(nested, most=64)}.")
+    table.notes += left_out("lists", nested)
     return table
+
+
+def table_from_columns(names: Sequence[str], columns: Sequence[Array]) -> Table:
+    """Columns of one length, each of numbers, datetime64, or text with None for no value."""
+    length = len(columns[0]) if columns else 0
+    kind = complex if any(map(np.iscomplexobj, columns)) else float
+    table = Table(list(names), np.full((length, len(columns)), np.nan, kind, order="F"))
+    for place, column in enumerate(columns):
+        if column.dtype.kind in "biufc":
+            table.samples[:, place] = column
+        elif length:
+            table.text[place] = Text(1, str(column[0]), length)
+            table.words[place] = column if column.dtype.kind in "SM" else _utf8(column)
+    return table
+
+
+def _utf8(column: Array) -> Array:
+    cells = ("" if cell is None else str(cell) for cell in column.tolist())
+    return np.array([cell.encode()[:WORD_BYTES] for cell in cells])
 
 
 def _values(column: Any) -> Array:

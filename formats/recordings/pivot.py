@@ -10,9 +10,10 @@ from cbdsbl.errors import InputError, counted, listed
 from cbdsbl.formats.limits import MAX_SITES, check_count
 from cbdsbl.formats.recordings.bookkeeping import varies
 from cbdsbl.formats.recordings.clocks import Clock
-from cbdsbl.formats.recordings.columns import left_out_notes, references, select, some_rows, sparse
+from cbdsbl.formats.recordings.columns import references, select, some_rows, sparse
 from cbdsbl.formats.recordings.grid import Merged, Series, grid_times, is_in_order, merged, on_grid
 from cbdsbl.formats.recordings.long_tables import BY_COLUMN, Keys
+from cbdsbl.formats.recordings.stored import left_out_notes
 from cbdsbl.formats.storage import Array, check_size
 from cbdsbl.formats.text.tables import Hints, Table, Text
 from cbdsbl.formats.zones import in_utc

@@ -94,7 +94,7 @@ def date_seconds(year: Array, month: Array, day: Array) -> Array:
     """Since 1970, and NaN for what is no date."""
     if len(year) > 1000:  # neighbouring rows mostly share their date
         new = (np.diff(year) != 0) | (np.diff(month) != 0) | (np.diff(day) != 0)
-        starts = np.flatnonzero(np.concatenate([[True], new]))
+        starts = np.flatnonzero(np.r_[True, new])
         if len(starts) < len(year) / 2:
             seconds = date_seconds(year[starts], month[starts], day[starts])
             return np.repeat(seconds, np.diff(starts, append=len(year)))

@@ -1,6 +1,6 @@
 """Samples that stay in their file until a piece of them is asked for."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -42,8 +42,15 @@ class Stored:
             self.utc = True
 
 
-def left_out(why: str, names: Sequence[str]) -> list[str]:
-    return [f"Left out ({why}): {listed(names, most=64)}."] if names else []
+def left_out_notes(reasons: Iterable[tuple[str, str]]) -> list[str]:
+    by_reason: dict[str, list[str]] = {}
+    for name, why in reasons:
+        by_reason.setdefault(why, []).append(name)
+    return [f"Left out ({why}): {listed(those, most=64)}." for why, those in by_reason.items()]
+
+
+def left_out(why: str, names: Iterable[str]) -> list[str]:
+    return left_out_notes((name, why) for name in names)
 
 
 def pieces(length: int, width: int, multiple: int = 1) -> Iterator[tuple[int, int]]:

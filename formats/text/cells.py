@@ -128,3 +128,8 @@ def lone_number(cell: str) -> Number | None:
     first, second = (_COMMA, _POINT) if "," in cell else (_POINT, _COMMA)
     value = first.value(cell)
     return second.value(cell) if value is None else value
+
+
+def real(cell: str) -> float | None:
+    value = lone_number(cell)
+    return value if isinstance(value, float) and math.isfinite(value) else None

@@ -1,6 +1,5 @@
 """Topologies as text: the rows of a table, and the links in an edge list."""
 
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from pathlib import Path
 from cbdsbl.errors import InputError, log
 from cbdsbl.formats.ids import check_id
 from cbdsbl.formats.limits import MAX_LINE, MAX_LINKS, MAX_SITES, check_count
-from cbdsbl.formats.text.cells import lone_number
+from cbdsbl.formats.text.cells import lone_number, real
 from cbdsbl.formats.text.rows import COMMENT, Row, declared_separator, find_separator
 
 _QUOTED = r""""(?:\\"|""|[^"])*"|'[^']*'"""
@@ -87,11 +86,6 @@ def _unquoted(cell: str, line: int) -> str:
     if cell.startswith('"'):
         raise ValueError(f"a quote on line {line} is not closed")
     return str(int(float(cell))) if _WHOLE.fullmatch(cell) and float(cell) % 1 == 0 else cell
-
-
-def real(cell: str) -> float | None:
-    value = lone_number(cell)
-    return value if isinstance(value, float) and math.isfinite(value) else None
 
 
 def _header_place(rows: list[Row]) -> int | None:

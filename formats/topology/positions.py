@@ -10,9 +10,9 @@ import numpy as np
 from cbdsbl.errors import InputError
 from cbdsbl.formats.limits import MAX_SITES, check_count
 from cbdsbl.formats.storage import Array
-from cbdsbl.formats.text.cells import Cells, decimal_marks
+from cbdsbl.formats.text.cells import Cells, decimal_marks, real
 from cbdsbl.formats.text.rows import COMMENT, Row
-from cbdsbl.formats.topology.link_tables import ENDS, axes_in, columns, id_in, real, rows_of, worded
+from cbdsbl.formats.topology.link_tables import ENDS, axes_in, columns, id_in, rows_of, worded
 
 ORDERS = ("lat,lon", "lon,lat", "x,y")
 _ID = r"(.*_)?(id|name|code|station|sta|site|node|sensor)(_.*)?"

@@ -111,6 +111,13 @@ def test_a_sweep_over_nothing_but_noise(read, hop):
     assert read("time,f,level", rows).samples.tolist() == levels.tolist()
 
 
+def test_a_sawtooth_is_no_sweep(read):
+    k = np.arange(200)
+    coarse = read("time,u,v", [f"{at(START + n // 4)},{18 + n % 7},{A[n % 48]}" for n in k])
+    assert coarse.samples.T.tolist() == [(18 + k % 7).tolist(), A[k % 48].tolist()]
+    assert read("u,row", [f"{18 + n % 7},{n % 50}" for n in k]).names == ["u"]
+
+
 @pytest.mark.parametrize(("name", "apart"), [("id", 0.1), ("unit", 30)])
 def test_sensors_that_each_keep_their_own_pace(read, name, apart):
     rows = [f"{at(START + 60 * k + s)},{s},{A[k] + apart * s}" for k in K for s in (1, 3)]

@@ -5,7 +5,7 @@ import pytest
 
 from cbdsbl.errors import InputError
 from cbdsbl.formats.recordings.channels import choose_channels
-from cbdsbl.formats.recordings.named_columns import table_from_columns
+from cbdsbl.formats.recordings.parquet import table_from_columns
 from cbdsbl.formats.recordings.reader import read_recording
 from cbdsbl.formats.text.tables import Hints
 

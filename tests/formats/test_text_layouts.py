@@ -86,7 +86,7 @@ def test_a_comma_between_digits_is_never_split_in_silence(read):
         assert read(content, decimal=",").samples.shape == (2, 1)
     assert "one number or two" in read("512,300\n498,310\n505,290\n").notes[0]
     assert read("Rig\n512,30\n498,311\n505,9\n").samples.shape == (3, 2)
-    pairs = [[18 + k % 7, 40 + k % 19] for k in range(50)]
+    pairs = [[18 + k % 7, 40 + k * k % 19] for k in range(50)]
     assert read("Rig\n" + "".join(f"{a},{b}\n" for a, b in pairs)).samples.tolist() == pairs
     with pytest.raises(InputError, match="one number or two"):
         read("p\n" + "".join(f"{18 + k % 7},{k % 10}\n" for k in range(50)))

@@ -6,6 +6,9 @@ import random
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
 
 from cbdsbl.protocol.machine import Caller, Dialled, Machine, Peer
 
@@ -15,6 +18,7 @@ Tap = Callable[[Name, Name, bytes], None]
 
 _HOP = 1e-4  # seconds
 _JOB = 1e-4
+_thread_pools = cache(ThreadpoolController)  # finding them takes milliseconds
 
 
 @dataclass(frozen=True)
@@ -63,12 +67,14 @@ class Network:
 
     def run(self, until: float) -> None:
         """Until nothing is left to happen. Raises TimeoutError if the clock gets there first."""
-        while self._events:
-            if self._events[0][0] > until:
-                self.now = until
-                raise TimeoutError(f"still running: {sorted(self.machines)}")
-            self.now, _, action = heapq.heappop(self._events)
-            action()
+        # As in an agent: on matrices this small, BLAS threads only wait for each other.
+        with _thread_pools().limit(limits=1):
+            while self._events:
+                if self._events[0][0] > until:
+                    self.now = until
+                    raise TimeoutError(f"still running: {sorted(self.machines)}")
+                self.now, _, action = heapq.heappop(self._events)
+                action()
 
     def step(self, name: Name) -> None:
         """Carry out what the machine has asked for."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import networkx as nx
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from cbdsbl.agents.node import models as node_module
 from cbdsbl.agents.node.machine import profile_of
@@ -34,6 +35,17 @@ def simulate(problem, settings, tap=None):
     assert outcome.report["status"] == "complete"
     assert set(outcome.results) == set(problem.nodes)
     return outcome
+
+
+def test_blas_has_one_thread_during_a_run_and_the_callers_number_after_it():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if "numpy" in pool["filepath"]}
+
+    seen = []
+    with threadpool_limits(2):
+        before = threads()
+        simulate(small(), Settings(), tap=lambda *_: seen or seen.append(threads()))
+        assert seen == [{1} if before else set()] and threads() == before
 
 
 def centralized(problem, settings, frame):

@@ -19,7 +19,7 @@ BYTES, SECONDS, ITERATIONS = range(3)
 
 
 def cost(params: Parameters, batch: int) -> Array:
-    """Of the whole network and solve, without planning. A batch's trials share its time equally."""
+    """Of the whole network and solve, without planning. A batch's trials share its time."""
     scene = params.scene(batch)
     if params.solver in RIVALS:
         rival, square = RIVALS[params.solver], (params.batch, params.nodes, params.nodes)
@@ -27,12 +27,14 @@ def cost(params: Parameters, batch: int) -> Array:
         began = time.thread_time()  # a Dask worker runs other batches on its other threads
         result = rival.run(scene, adjacency, params.k, rival.candidates[params.candidate])
         sent, iterations = result.sent, result.iterations
+        needed = iterations / iterations.max()  # its arrays keep the trials that have stopped
     else:
         network = MeteredBridges(params.plans(batch), params.batch)
         began = time.thread_time()
         learner = learner_for(scene, Settings(method=params.method))
         iterations, sent = solve_trials(learner, network).iterations, network.sent
-    seconds = np.full(params.batch, (time.thread_time() - began) / params.batch)
+        needed = np.ones(params.batch)
+    seconds = needed * (time.thread_time() - began) / params.batch
     return np.stack([sent, seconds, iterations], axis=1)
 
 

@@ -24,9 +24,18 @@ from cbdsbl.study.parameters import Parameters
 T = TypeVar("T")
 Measurement = Callable[[Parameters, int], Array]  # a row for each trial of the numbered batch
 
-_CACHE_FORMAT = 2
+_PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = "numpy", "scipy", "networkx"  # a new version may draw other trials
 _SEARCHES = 64  # jobs that may be waiting for batches at once
 _DASK_TIMEOUT = 10  # seconds, for a Dask scheduler to answer
+
+
+def code_digest() -> str:
+    """Of the package's source, which can change while its version stays."""
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
 
 
 class Sweep:
@@ -37,7 +46,7 @@ class Sweep:
         self._workers, self._cache = workers, cache
         self._batches: dict[str, Future[Array]] = {}
         self._lock, self._stopped = threading.Lock(), False
-        self._release = f"{_CACHE_FORMAT} {version('cbdsbl')}"
+        self._code = " ".join([code_digest(), *map(version, _LIBRARIES)])
         if cache is not None:
             make_folder(cache)
 
@@ -69,7 +78,7 @@ class Sweep:
                 batch.cancel()
 
     def _batch(self, measure: Measurement, params: Parameters, number: int) -> "Future[Array]":
-        key = f"{self._release} {measure.__name__} {params!r} {number}"
+        key = f"{self._code} {measure.__name__} {params!r} {number}"
         name = f"{params.solver}-{hashlib.sha256(key.encode()).hexdigest()[:24]}.npy"
         with self._lock:
             if self._stopped:
@@ -145,5 +154,11 @@ def dask_workers(scheduler: str) -> Iterator[Executor]:
             raise InputError(
                 f"The Dask worker at {unfit[0]} lacks cbdsbl {version('cbdsbl')}. Install the "
                 "same release on every worker."
+            )
+        theirs, ours = client.run(code_digest, on_error="return"), code_digest()
+        if unfit := [worker for worker, found in theirs.items() if found != ours]:
+            raise InputError(
+                f"The Dask worker at {unfit[0]} has other code of cbdsbl than this machine. "
+                "Install from the same source on every worker."
             )
         yield client.get_executor(pure=False)

@@ -32,7 +32,7 @@ RIVALS = {
     "DCOMP+": Rival([dcomp.CAUTIOUS], dcomp.run, dcomp.TOLD, dcomp.SHARES),
     "DCSP": Rival(dcsp.CANDIDATES, dcsp.run, dcsp.TOLD, dcsp.SHARES),
     "DCSP+": Rival(dcsp.STEADIED, dcsp.run, dcsp.TOLD, dcsp.SHARES),
-    "DRL-1": Rival(drl1.CANDIDATES, drl1.run, drl1.TOLD, drl1.SHARES, drl1.CAVEAT),
+    "DRL-1": Rival(drl1.CANDIDATES, drl1.run, drl1.TOLD, drl1.SHARES),
     "DRL-2": Rival(drl2.CANDIDATES, drl2.run, drl2.TOLD, drl2.SHARES),
     "DR-LASSO": Rival(drlasso.CANDIDATES, drlasso.run, drlasso.TOLD, drlasso.SHARES),
     "Turbo-BCS": Rival(turbobcs.CANDIDATES, turbobcs.run, turbobcs.TOLD, turbobcs.SHARES),

@@ -6,11 +6,10 @@ from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.simulation.scenes import Scene
 from cbdsbl.study.metropolis import link_weights
 
-GOSSIP_ROUNDS = 30  # nearly exact on the study's graphs
 _SLOWEST = 0.9999  # keeps the count of rounds finite on a graph that is not connected
 
 
-def gossip(adjacency: Mask, rounds: int = GOSSIP_ROUNDS) -> Array:
+def gossip(adjacency: Mask, rounds: int) -> Array:
     """The effect (trials, nodes, nodes) of that many rounds."""
     weights = link_weights(adjacency)
     weights += np.eye(adjacency.shape[-1]) * (1 - weights.sum(axis=-1, keepdims=True))
@@ -24,9 +23,9 @@ def rounds_needed(adjacency: Mask, remaining: float) -> Array:
     return np.ceil(np.log(remaining) / np.log(slowest)).astype(int)
 
 
-def mean_power(scene: Scene, average: Array) -> Array:
-    """s², the mean square of x that the network's ‖y‖² implies: (trials, nodes, 1)."""
-    energy = average @ np.square(scene.y).sum(axis=-2)
+def mean_power(scene: Scene) -> Array:
+    """s², the mean square of x that the network's ‖y‖² implies: (trials, 1, 1). It takes one sum."""
+    energy = np.square(scene.y).sum(axis=-2).mean(axis=1, keepdims=True)
     return energy / scene.phi.shape[-1] + np.finfo(float).eps
 
 

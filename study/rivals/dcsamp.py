@@ -9,10 +9,10 @@ from scipy.special import expit, logit
 
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.simulation.scenes import Scene
-from cbdsbl.study.rivals import steps, traffic
+from cbdsbl.study.rivals import steps, stopping, traffic
 from cbdsbl.study.rivals.traffic import VALUE, Result
 
-ITERATIONS = 60
+ITERATIONS = 60  # at most
 TOLD = "noise variance; a spanning tree; damping and a first share of nonzeros, by cross-validation"
 SHARES = "for each index, the log-likelihood ratio that it is in the support"
 CAVEAT = "messages follow a spanning tree, whose construction is not counted"
@@ -38,11 +38,12 @@ CANDIDATES = (
 
 def run(scene: Scene, adjacency: Mask, k: int, tuning: Tuning) -> Result:
     """The support is where an index is more likely active than not. k is not used."""
-    x, active = next(islice(iterate(scene, tuning), ITERATIONS - 1, None))
+    iterates = islice(iterate(scene, tuning), ITERATIONS)
+    (x, active), iterations = stopping.settle(iterates, tuning.step)
     support = np.broadcast_to(active > 0.5, x.shape)
-    sent = traffic.summed(adjacency, ITERATIONS * x.shape[-1] * VALUE)
+    sent = iterations * traffic.summed(adjacency, x.shape[-1] * VALUE)
     x = steps.final_fit(scene, support) if tuning.refit else x
-    return Result(x, support, sent, np.full(len(sent), ITERATIONS))
+    return Result(x, support, sent + stopping.checks(adjacency, iterations), iterations)
 
 
 def iterate(scene: Scene, tuning: Tuning) -> Iterator[tuple[Array, Array]]:

@@ -1,23 +1,19 @@
 """Decentralized reweighted ℓ1 minimisation (Ling, Wen and Yin)."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.simulation.scenes import Scene
-from cbdsbl.study.rivals import steps, traffic
-from cbdsbl.study.rivals.averaging import GOSSIP_ROUNDS, gossip, mean_power
+from cbdsbl.study.rivals import averaging, steps, stopping, traffic
 from cbdsbl.study.rivals.traffic import VALUE, Result
 
-REWEIGHTINGS = 40
+REWEIGHTINGS = 40  # at most
 ADMM_STEPS = 25
 TOLD = "noise variance; penalty, smoothing and threshold, by cross-validation"
 SHARES = "coefficient sizes, averaged with neighbours'; energy of y"
-CAVEAT = (
-    f"counts the {GOSSIP_ROUNDS} rounds of averaging per iteration that stand in for the authors' "
-    f"consensus step; one round, as in Table I, would send 1/{GOSSIP_ROUNDS} of this"
-)
 
 
 class Tuning(NamedTuple):
@@ -44,23 +40,24 @@ def run(scene: Scene, adjacency: Mask, k: int, tuning: Tuning) -> Result:
 
     x is then fitted again on the thresholded support, which undoes the shrinkage.
     """
-    _, activity = minimise(scene, adjacency, tuning.penalty, tuning.smoothing)
+    iterates = iterate(scene, adjacency, tuning.penalty, tuning.smoothing)
+    (_, activity), iterations = stopping.settle(iterates)
     support = activity > tuning.threshold
-    values = GOSSIP_ROUNDS * (1 + REWEIGHTINGS * support.shape[-1])
-    sent = traffic.to_neighbours(adjacency, values * VALUE)
-    return Result(steps.final_fit(scene, support), support, sent, np.full(len(sent), REWEIGHTINGS))
+    sent = iterations * traffic.to_neighbours(adjacency, support.shape[-1] * VALUE)
+    sent += traffic.summed(adjacency, VALUE) + stopping.checks(adjacency, iterations)
+    return Result(steps.final_fit(scene, support), support, sent, iterations)
 
 
-def minimise(
+def iterate(
     scene: Scene, adjacency: Mask, penalty: float, smoothing: float
-) -> tuple[Array, Array]:
+) -> Iterator[tuple[Array, Array]]:
     """Solve a lasso at each node by ADMM, agree on weights 1 / (mean|x| + ε), and repeat.
 
-    Gives x and each node's view of mean|x| / s, both (trials, nodes, n).
+    Yields x and each node's view of mean|x| / s, both (trials, nodes, n).
     """
     n = scene.phi.shape[-1]
-    average = gossip(adjacency)
-    power = mean_power(scene, average)
+    power = averaging.mean_power(scene)
+    mean = averaging.RunningMean(averaging.gossip(adjacency, 1))
     scale = np.sqrt(power)
     # In units of s. ADMM's ρ equals λ, so that shrinkage has the size of x at every SNR.
     rho = np.maximum(penalty * scene.noise_var[..., None] / power, steps.LEAST_SQUARES_RIDGE)
@@ -74,5 +71,5 @@ def minimise(
             unshrunk = x + (gain @ (y - scene.phi @ (x - dual)[..., None]))[..., 0]
             dual = np.minimum(np.maximum(unshrunk, -weights), weights)
             x = unshrunk - dual
-        activity = average @ np.abs(x)
-    return x * scale, activity
+        activity = mean.update(np.abs(x))
+        yield x * scale, activity

@@ -1,15 +1,16 @@
 """Decentralized reweighted ℓ2 minimisation (Ling, Wen and Yin)."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.simulation.scenes import Scene
-from cbdsbl.study.rivals import averaging, steps, traffic
+from cbdsbl.study.rivals import averaging, steps, stopping, traffic
 from cbdsbl.study.rivals.traffic import VALUE, Result
 
-REWEIGHTINGS = 40
+REWEIGHTINGS = 40  # at most
 TOLD = "noise variance; L; penalty, smoothing and threshold, by cross-validation"
 SHARES = "squared coefficients, averaged with neighbours'; energy of y"
 
@@ -36,22 +37,23 @@ CANDIDATES = (
 
 def run(scene: Scene, adjacency: Mask, k: int, tuning: Tuning) -> Result:
     """Minimise Σⱼ‖yⱼ − Φⱼxⱼ‖² + λ·nodes·Σᵢ log(meanⱼ xⱼᵢ² + ε), without using k."""
-    x, activity = minimise(scene, adjacency, tuning.penalty, tuning.smoothing)
+    iterates = iterate(scene, adjacency, tuning.penalty, tuning.smoothing)
+    (x, activity), iterations = stopping.settle(iterates)
     support = activity > tuning.threshold
-    values = averaging.GOSSIP_ROUNDS + REWEIGHTINGS * x.shape[-1]
-    sent = traffic.to_neighbours(adjacency, values * VALUE)
+    sent = iterations * traffic.to_neighbours(adjacency, x.shape[-1] * VALUE)
+    sent += traffic.summed(adjacency, VALUE) + stopping.checks(adjacency, iterations)
     x = steps.final_fit(scene, support) if tuning.refit else x
-    return Result(x, support, sent, np.full(len(sent), REWEIGHTINGS))
+    return Result(x, support, sent, iterations)
 
 
-def minimise(
+def iterate(
     scene: Scene, adjacency: Mask, penalty: float, smoothing: float
-) -> tuple[Array, Array]:
+) -> Iterator[tuple[Array, Array]]:
     """Solve a weighted ridge fit at each node, agree on weights 1 / (mean x² + ε), and repeat.
 
-    Gives x and each node's view of the rows' RMS / s, both (trials, nodes, n).
+    Yields x and each node's view of the rows' RMS / s, both (trials, nodes, n).
     """
-    power = averaging.mean_power(scene, averaging.gossip(adjacency))
+    power = averaging.mean_power(scene)
     ridge = np.maximum(penalty * scene.noise_var[..., None], steps.LEAST_SQUARES_RIDGE * power)
     mean = averaging.RunningMean(averaging.gossip(adjacency, 1))
     x, energy = np.zeros((2, *scene.phi[..., 0, :].shape))
@@ -59,4 +61,4 @@ def minimise(
     for epsilon in np.geomspace(max(1, smoothing), smoothing, REWEIGHTINGS):
         x = steps.weighted_fit(scene, energy + epsilon * power, ridge[..., None])
         energy = mean.update(np.square(x))
-    return x, np.sqrt(energy / power)
+        yield x, np.sqrt(energy / power)

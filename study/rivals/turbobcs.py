@@ -1,5 +1,6 @@
 """Turbo Bayesian compressed sensing (Yang, Li and Peterson)."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,10 @@ import numpy as np
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.estep import posterior
 from cbdsbl.simulation.scenes import Scene
-from cbdsbl.study.rivals import steps, traffic
+from cbdsbl.study.rivals import steps, stopping, traffic
 from cbdsbl.study.rivals.traffic import VALUE, Result
 
-EXCHANGES = 30
+EXCHANGES = 30  # at most
 EM_STEPS = 2  # before each exchange
 TOLD = "noise variance; L; the prior's rate, a weight and two thresholds, by cross-validation"
 SHARES = "the large entries of its estimate of x, to every node"
@@ -39,24 +40,24 @@ CANDIDATES = (
 
 def run(scene: Scene, adjacency: Mask, k: int, tuning: Tuning) -> Result:
     """Sparse Bayesian learning at each node, with the others' estimates as data. k is not used."""
-    x, activity, reported = learn(scene, tuning)
-    support, n = activity > tuning.threshold, x.shape[-1]
-    sizes = np.minimum(reported * (traffic.index_size(n) + VALUE), n * VALUE).sum(axis=0)
+    (x, activity, sizes), iterations = stopping.settle(iterate(scene, tuning))
+    support = activity > tuning.threshold
+    sent = traffic.to_all(adjacency, sizes) + stopping.checks(adjacency, iterations)
     x = steps.final_fit(scene, support) if tuning.refit else x
-    return Result(x, support, traffic.to_all(adjacency, sizes), np.full(len(x), EXCHANGES))
+    return Result(x, support, sent, iterations)
 
 
-def learn(scene: Scene, tuning: Tuning) -> tuple[Array, Array, Array]:
+def iterate(scene: Scene, tuning: Tuning) -> Iterator[tuple[Array, Array, Array]]:
     """EM for each node's own γ, in which an entry from another node is one more draw of N(0, γ).
 
-    Gives x and √γ / s, both (trials, nodes, n), and the entries sent (exchanges, trials, nodes).
+    Yields x and √γ / s, both (trials, nodes, n), and the bytes reported so far (trials, nodes).
     """
     n = scene.phi.shape[-1]
     power = np.square(scene.y).sum(axis=-2) / n + np.finfo(float).eps
     noise = np.maximum(scene.noise_var[..., None], steps.LEAST_SQUARES_RIDGE * power)
     gamma = power * np.ones(n)
     x, heard_energy, heard = np.zeros((3, *gamma.shape))
-    reported = []
+    entry, reported = traffic.index_size(n) + VALUE, np.zeros(gamma.shape[:2])
     for _ in range(EXCHANGES):
         for _ in range(EM_STEPS):
             mean, variance = posterior(scene.phi, scene.y, gamma, noise)
@@ -66,8 +67,8 @@ def learn(scene: Scene, tuning: Tuning) -> tuple[Array, Array, Array]:
         large = np.square(x) > tuning.report**2 * power
         heard_energy = _from_others(large * np.square(x))
         heard = _from_others(np.where(large, 1, tuning.silence))
-        reported.append(large.sum(axis=-1))
-    return x, np.sqrt(gamma / power), np.array(reported)
+        reported = reported + np.minimum(large.sum(axis=-1) * entry, n * VALUE)
+        yield x, np.sqrt(gamma / power), reported
 
 
 def _from_others(values: Array) -> Array:

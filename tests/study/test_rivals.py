@@ -1,12 +1,14 @@
 """The paper's rivals succeed where they should, and agree with plain textbook versions."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 from scipy.stats import norm
 
 from cbdsbl.simulation.scenes import draw_scene
-from cbdsbl.study.rivals import RIVALS, dcsamp, drl1, drl2, drlasso, turbobcs
+from cbdsbl.study.rivals import RIVALS, dcsamp, drl1, drl2, drlasso, stopping, turbobcs
 
 TOLD_K = [name for name, rival in RIVALS.items() if "k" in rival.told.split("; ")]
 
@@ -76,7 +78,7 @@ def test_one_node_is_the_plain_pursuit(name, plain):
 def test_drl1_reaches_a_stationary_point_of_its_objective():
     scene, adjacency = network(m=20, k=4, snr=20)
     penalty, smoothing = 3, 2
-    x, _ = drl1.minimise(scene, adjacency, penalty, smoothing)
+    *_, (x, _) = drl1.iterate(scene, adjacency, penalty, smoothing)
     epsilon = smoothing * np.sqrt(np.square(scene.y).sum(axis=2).mean(axis=1) / 50)
     weights = penalty * scene.noise_var[:, :1] / (np.abs(x).mean(axis=1) + epsilon)
     pull = (scene.phi.swapaxes(2, 3) @ (scene.y - scene.phi @ x[..., None]))[..., 0]
@@ -111,16 +113,32 @@ def test_bytes_on_a_path_of_three_match_a_count_by_hand():
     scene, _ = network(trials=1, nodes=3, m=25, k=2, snr=40)
     path = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]], dtype=bool)
     vector, ballots = 4 * 50 * 4, 6 * (1 + 4)  # over four directed links; from each to both others
+    found = {name: rival.run(scene, path, 2, rival.candidates[0]) for name, rival in RIVALS.items()}
+
+    def until_stopped(name, each):
+        (iterations,) = found[name].iterations
+        return iterations * each + (iterations - 1) * 4 * 4  # a sum goes up the path, and down
+
     expected = {
         "DCOMP+": 2 * (vector + ballots),
         "DCSP": 2 * (vector + 2 * ballots + 4 * 4) + 4 * 4 * (1 + 4),  # the first vote is right
-        "DRL-1": 30 * (4 * 4 + 40 * vector),
-        "DRL-2": 30 * 4 * 4 + drl2.REWEIGHTINGS * vector,
-        "DR-LASSO": 3 * (12 * 4 * 4 + drlasso.ITERATIONS * vector),  # (2/3)³ < 0.3
-        "DCS-AMP": dcsamp.ITERATIONS * vector,
+        "DRL-1": 4 * 4 + until_stopped("DRL-1", vector),
+        "DRL-2": 4 * 4 + until_stopped("DRL-2", vector),
+        "DR-LASSO": 4 * 4 + until_stopped("DR-LASSO", 3 * vector),  # (2/3)³ < 0.3
+        "DCS-AMP": until_stopped("DCS-AMP", vector),
     }
     for name, sent in expected.items():
-        assert RIVALS[name].run(scene, path, 2, RIVALS[name].candidates[0]).sent == [sent]
+        assert found[name].sent == [sent]
+
+
+@pytest.mark.parametrize("name", [name for name in RIVALS if name not in TOLD_K])
+def test_the_stopping_rule_saves_bytes_and_costs_no_accuracy(name, monkeypatch):
+    scene, adjacency = network(m=15, k=5)
+    stopped = RIVALS[name].run(scene, adjacency, 5, RIVALS[name].candidates[0])
+    monkeypatch.setattr(stopping, "TOLERANCE", 0)
+    whole = RIVALS[name].run(scene, adjacency, 5, RIVALS[name].candidates[0])
+    errors = [np.square(each.x - scene.x[..., 0]).sum() for each in (stopped, whole)]
+    assert errors[0] < 1.02 * errors[1] and stopped.sent.sum() < 0.6 * whole.sent.sum()
 
 
 @pytest.mark.parametrize("name", RIVALS)
@@ -139,7 +157,7 @@ def test_a_trial_costs_the_same_in_any_batch_and_a_lone_node_sends_nothing(name)
 def test_drl2_reaches_a_stationary_point_of_its_objective():
     scene, adjacency = network(m=20, k=4, snr=20)
     penalty, smoothing = 3, 1
-    x, _ = drl2.minimise(scene, adjacency, penalty, smoothing)
+    *_, (x, _) = drl2.iterate(scene, adjacency, penalty, smoothing)
     epsilon = smoothing * np.square(scene.y).sum(axis=2).mean(axis=1) / 50
     weights = penalty * scene.noise_var[:, :1] / (np.square(x).mean(axis=1) + epsilon)
     pull = (scene.phi.swapaxes(2, 3) @ (scene.y - scene.phi @ x[..., None]))[..., 0]
@@ -152,8 +170,8 @@ def test_drlasso_reaches_the_optimum_that_celer_finds():
     nodes, m, n, penalty = 5, 14, 50, 1
     scene, _ = network(trials=3, nodes=nodes, m=m, k=4, snr=20)
     path = np.abs(np.subtract.outer(range(nodes), range(nodes))) == 1
-    found, _ = drlasso.minimise(scene, np.array([path] * 3), penalty, iterations=1000)
-    studied, _ = drlasso.minimise(scene, np.array([path] * 3), penalty)
+    xs = [x for x, _ in islice(drlasso.iterate(scene, np.array([path] * 3), penalty), 1000)]
+    found, studied = xs[-1], xs[drlasso.ITERATIONS - 1]
     weight = penalty * np.sqrt(nodes * scene.noise_var[0, 0])
     rows = [list(range(i, nodes * n, n)) for i in range(n)]
     for t in range(3):
@@ -205,7 +223,7 @@ def plain_sbl(phi, y, noise_var, rate, gamma, steps):
 @pytest.mark.parametrize("rate", [0.01, 1])
 def test_turbobcs_on_one_node_is_sparse_bayesian_learning(rate):
     scene, _ = network(trials=3, nodes=1, m=20, k=4, snr=20)
-    x, activity, _ = turbobcs.learn(scene, turbobcs.CANDIDATES[0]._replace(rate=rate))
+    *_, (x, activity, _) = turbobcs.iterate(scene, turbobcs.CANDIDATES[0]._replace(rate=rate))
     steps = turbobcs.EXCHANGES * turbobcs.EM_STEPS
     for t in range(3):
         phi, y = scene.phi[t, 0], scene.y[t, 0, :, 0]

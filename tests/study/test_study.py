@@ -31,6 +31,18 @@ def sweep(monkeypatch):
         yield Sweep(worker)
 
 
+def test_kept_batches_serve_only_the_code_that_made_them(tmp_path, monkeypatch):
+    monkeypatch.setattr("cbdsbl.study.sweep._PACKAGE", tmp_path)
+    computed = []
+    for source in "a = 1", "a = 1", "a = 2":
+        (tmp_path / "solver.py").write_text(source)
+        with ThreadPoolExecutor(1) as worker:
+            sweep = Sweep(worker, tmp_path / "batches")
+            sweep.trials(measurements.outcome, Parameters(solver="bound"), 1)
+        computed.append(sweep.computed)
+    assert computed == [1, 0, 1]
+
+
 def rows(path):
     with path.open(encoding="utf-8") as file:
         return list(csv.DictReader(file))

@@ -4,6 +4,7 @@ import hashlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
@@ -112,11 +113,15 @@ class Sweep:
 
 
 @contextmanager
-def local_workers(count: int | None = None) -> Iterator[Executor]:
+def local_workers(count: int | None = None, fork: bool = False) -> Iterator[Executor]:
+    """A caller that has no threads yet may `fork`, which on Linux spares the workers' imports."""
+    method = "fork" if fork and sys.platform == "linux" else "spawn"
     os.environ.update(ONE_THREAD)
     others = multiprocessing.active_children()
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _follow_parent)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context(method), _follow_parent)
     try:
+        if method == "fork":
+            pool.submit(int).result()  # the first job forks them all
         yield pool
     except BaseException:
         for worker in set(multiprocessing.active_children()) - set(others):
@@ -129,6 +134,7 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
 def _follow_parent() -> None:
     """Leave Ctrl-C to the parent, and end with it however it ends."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a fork inherits the parent's handler
     parent = multiprocessing.parent_process()
     assert parent is not None
     threading.Thread(target=lambda: wait([parent.sentinel]) and os._exit(1), daemon=True).start()

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,14 +13,16 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from cbdsbl.assessment.advice import DEFAULT_TARGET, advise
-from cbdsbl.assessment.choices import Bases, Sizes, make_choices
+from cbdsbl.assessment.choices import Bases, Choice, Sizes, make_choices
 from cbdsbl.assessment.examples import in_signal
 from cbdsbl.assessment.methods import Row, methods_for, try_methods, value_bytes
-from cbdsbl.assessment.sampling import take_sample
+from cbdsbl.assessment.sampling import Sample, take_sample
 from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import numeric
 from cbdsbl.formats.recordings.reader import Recording
 from cbdsbl.recovery.arrays import Array
+
+_MOST_COPIED = 2**26  # bytes of samples, of which each worker gets a copy
 
 
 @dataclass(frozen=True)
@@ -93,25 +97,29 @@ def assess_recording(
     seed: int,
     show: Callable[[str, float, float], None] = lambda text, done, total: None,
     raw: bool = False,
+    workers: Executor | None = None,
 ) -> Assessment:
     if not isinstance(target, Real) or not -math.inf < target < 0:
         raise InputError(f"--target cannot be {target!r:.40}. Give an NMSE below 0 dB, as in -20.")
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"--seed cannot be {seed!r:.40}. Give a whole number of 0 or more.")
     choices = make_choices(recording.samples, frame, m, basis, raw)
-    sample, steps = take_sample(recording, choices), len(choices) * len(methods_for(raw))
+    sample = take_sample(recording, choices)
+    spread = workers.map if workers and sample.stretches.nbytes <= _MOST_COPIED else map
+    tried = spread(partial(_try_choice, sample, seed, raw), choices)
     rows: dict[Row, Array] = {}
-    for choice in choices:
-        text = f"Trying frame {choice.frame}, m {choice.m}, {choice.basis}"
-        show(text, len(rows), steps)
-        # On matrices this small, BLAS threads only wait for each other, and long on a busy machine.
-        with threadpool_limits(1):
-            for row, errors in try_methods(sample, choice, seed, raw):
-                rows[row] = errors
-                show(text, len(rows), steps)
+    for done, choice in enumerate(choices):
+        show(f"Trying frame {choice.frame}, m {choice.m}, {choice.basis}", done, len(choices))
+        rows |= next(tried)
     raw_bytes = sample.length * sample.channels * value_bytes(recording.samples)
     chosen, advice = advise(list(rows), target, sample.channels, raw_bytes)
     recommended = chosen._asdict() if chosen else None
     shown = chosen or min(rows, key=lambda row: row.nmse_db)
     signal = in_signal(sample, shown, rows[shown])
     return Assessment([row._asdict() for row in rows], advice, recommended, sample.notes, signal)
+
+
+def _try_choice(sample: Sample, seed: int, raw: bool, choice: Choice) -> dict[Row, Array]:
+    # On matrices this small, BLAS threads only wait for each other, and long on a busy machine.
+    with threadpool_limits(1):
+        return dict(try_methods(sample, choice, seed, raw))

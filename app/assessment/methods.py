@@ -12,7 +12,7 @@ from cbdsbl.agents.node.raw import system_of, window_of
 from cbdsbl.assessment.baselines import lowest_frequencies, with_fixed_prior
 from cbdsbl.assessment.choices import Choice
 from cbdsbl.assessment.sampling import SHORT_RUN, Sample
-from cbdsbl.assessment.tracking import Runs, track
+from cbdsbl.assessment.runs import Runs, lockstep, track
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.ids import in_order
 from cbdsbl.formats.problem.node_data import NodeData
@@ -43,7 +43,10 @@ RAW_METHODS = {
     "server": "every reading and its time sent to one place, and solved there",
 }
 _TIME_BYTES = 4
-_SETTINGS = Settings()
+# A lone sensor's solver takes some 100 iterations to stop, but has nearly its final error after
+# these few. It is run to the end only if it is then within the margin of the fixed prior.
+_TRIAL_ITERATIONS = 16
+_TRIAL_MARGIN = 1.0  # dB
 
 
 class Row(NamedTuple):
@@ -87,27 +90,30 @@ def try_methods(
         own = Row(method, *choice, round(_nmse_db(found, x), 2), round(bytes_each * node_frames))
         return own, synthesise(found - x, basis)[:, by_column]
 
-    found, lockstep_bytes = _on_network(random)
-    yield row("network", found, lockstep_bytes)
-    yield row("track", *track(sample, choice, seed, lockstep_bytes, raw))
+    network = lockstep(sample, choice, seed, raw)
+    yield row("network", network.found, network.bytes_each)
+    tracked = track(sample, choice, seed, network.first_bytes, raw)
+    yield row("track", tracked.found, tracked.bytes_each)
     sent = m * value_bytes(scored.samples)
-    alone = row("alone", _solve(random, FusionCentre(), alone=True)[0], 0)
     if raw:
-        yield alone
+        yield row("alone", _solve(random, alone=True), 0)
         yield row("interpolate", _interpolated(random, basis), 0)
-        yield row("server", _solve(random, FusionCentre())[0], sent + m * _TIME_BYTES)
+        yield row("server", _solve(random), sent + m * _TIME_BYTES)
         return
-    fitted = compress(basis=basis, calibration=sample.calibration)
-    yield row("fitted", *_on_network(_Scored(fitted)))
+    fitted = lockstep(sample, choice, seed, calibration=sample.calibration)
+    yield row("fitted", fitted.found, fitted.bytes_each)
 
     # The baselines need frequencies. The seed gives the same measurements in any basis.
     spectral = "dft" if basis == "dft" else "dct"
     phi, _, x = _arrays(_Scored(compress(basis=spectral)))
     priors = (with_fixed_prior(phi, x, spectral, centred=c) for c in (False, True))
-    fixed = (row("alone", found, 0, x, spectral) for found in priors)
-    yield min(alone, *fixed, key=lambda each: each[0].nmse_db)
+    lone = [row("alone", found, 0, x, spectral) for found in priors]
+    trial = _solve(random, alone=True, max_iter=_TRIAL_ITERATIONS)
+    if _nmse_db(trial, truth) < min(each.nmse_db for each, _ in lone) + _TRIAL_MARGIN:
+        lone.insert(0, row("alone", _solve(random, alone=True), 0))
+    yield min(lone, key=lambda each: each[0].nmse_db)
     yield row("downsample", lowest_frequencies(x, m, spectral), sent, x, spectral)
-    yield row("server", _solve(random, FusionCentre())[0], sent)
+    yield row("server", _solve(random), sent)
 
 
 def _in_runs(sample: Sample, choice: Choice, seed: int) -> _Scored:
@@ -124,42 +130,22 @@ def value_bytes(samples: Array) -> int:
     return 8 if np.iscomplexobj(samples) else 4
 
 
-def _on_network(scored: _Scored) -> tuple[Array, float]:
-    """The estimate of x, and the bytes for one node and frame.
-
-    Lockstep is quick but sends no messages, so the agents solve one typical frame to size them.
-    """
-    problem = scored.problem
-    found, trials = _solve(scored, Bridges(_SETTINGS.plan(problem.graph)))
-    typical = trials.iterations.argsort()[len(trials.iterations) // 2]
-    number = scored.numbers[typical]
-    nodes = {site: _one_frame(data, number) for site, data in problem.nodes.items()}
-    report = Simulation(problem.graph, nodes, _SETTINGS).run().report
-    iterations = trials.iterations.mean() / trials.iterations[typical]
-    return found, report["bytes"] * iterations / len(nodes)
-
-
-def _one_frame(data: NodeData, frame: int) -> NodeData:
-    frames, times = (None if each is None else each[[frame]] for each in (data.frames, data.times))
-    return replace(data, frames=frames, times=times, offset=None)
-
-
-def _solve(scored: _Scored, consensus: Consensus, alone: bool = False) -> tuple[Array, Trials]:
-    """All frames in one batch, each from a cold start."""
+def _solve(scored: _Scored, alone: bool = False, max_iter: int = Settings().max_iter) -> Array:
+    """As `solve_centralized` does, each frame from a cold start, but all in one batch."""
     phi, y, x = _arrays(scored)
     phi = np.broadcast_to(phi, (*y.shape, phi.shape[-1]))
     profiles = [profile_of(data) for data in scored.problem.nodes.values()]
     if alone:
         phi, y = (array.reshape(-1, 1, *array.shape[2:]) for array in (phi, y))
         profiles = profiles[:1]
-    learner = make_learner(phi, y[..., None], None, _SETTINGS.config(profiles))
-    trials = solve_trials(learner, consensus)
+    learner = make_learner(phi, y[..., None], None, Settings(max_iter=max_iter).config(profiles))
+    trials = solve_trials(learner, FusionCentre())
     found = trials.found.x.reshape(-1, x.shape[-1])
     for place, (data, y) in enumerate(_frames(scored)):
         at = np.unravel_index(place, trials.found.support.shape[:-1])
         if data.times is not None and (window := window_of(_one(trials.found, at), data, y)):
             found[place] = window.x
-    return found.reshape(x.shape), trials
+    return found.reshape(x.shape)
 
 
 def _one(found: Recovered, at: tuple[np.intp, ...]) -> Recovered:

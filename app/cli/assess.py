@@ -1,8 +1,13 @@
 """`cbdsbl assess`."""
 
 import json
+import os
 import shlex
+import sys
 import textwrap
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -11,15 +16,17 @@ from cbdsbl.assessment.advice import DEFAULT_TARGET, LONE
 from cbdsbl.assessment.comparison import Assessment, assess_recording
 from cbdsbl.assessment.examples import as_bars, error_table, error_title
 from cbdsbl.assessment.table import table_of
-from cbdsbl.assessment.tracking import FRAME_RATE
+from cbdsbl.assessment.runs import FRAME_RATE
 from cbdsbl.cli.shared.options import argument, flag, option, split_names
 from cbdsbl.cli.shared.output import check_page
 from cbdsbl.cli.shared.progress import progress_bar
 from cbdsbl.cli.shared.reading import Reading, as_options, with_reading
-from cbdsbl.errors import InputError, log, printable
+from cbdsbl.errors import InputError, SetupError, log, printable
 from cbdsbl.formats.storage import make_folder, write_atomically
+from cbdsbl.study.sweep import local_workers
 
 _WIDTH = 96
+_MOST_WORKERS = 6  # the default choices
 
 
 @with_reading
@@ -48,11 +55,12 @@ def assess(
         check_page(out, "cbdsbl assess --out")
         make_folder(out.parent)
     choices = _numbers(frame, "--frame"), _numbers(m, "--m"), split_names(basis, "--basis")
-    recording = reading.read(path)
-    for note in recording.notes:
-        log.info("%s", note)
-    with progress_bar() as show:
-        found = assess_recording(recording, *choices, target, seed, show, raw)
+    with _workers() as workers:
+        recording = reading.read(path)
+        for note in recording.notes:
+            log.info("%s", note)
+        with progress_bar() as show:
+            found = assess_recording(recording, *choices, target, seed, show, raw, workers)
     commands = _next_commands(found, path, reading, target, seed, raw)
     if as_json:
         print(json.dumps({**asdict(found), "next": commands}, indent=1, allow_nan=False))
@@ -63,6 +71,24 @@ def assess(
 
         write_atomically(out, render(found, path.name, commands).encode())
         log.info("The page is %s.", out)
+
+
+@contextmanager
+def _workers() -> Iterator[Executor | None]:
+    """A process for each core, or None where processes would not help or cannot be had."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with ExitStack() as stack:
+        workers = None
+        if cores > 1:
+            with suppress(OSError, NotImplementedError):  # no shared memory, or too many processes
+                workers = stack.enter_context(local_workers(min(cores, _MOST_WORKERS), fork=True))
+        try:
+            yield workers
+        except BrokenExecutor:
+            raise SetupError(
+                "A worker process was ended, perhaps for lack of memory. Give a shorter recording, "
+                "fewer --columns, or more memory."
+            ) from None
 
 
 def _numbers(given: list[str] | None, name: str) -> list[int] | None:

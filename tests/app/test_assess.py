@@ -10,11 +10,11 @@ from scipy.fft import dct, idct
 
 import cbdsbl
 from cbdsbl.assessment.advice import advise
-from cbdsbl.assessment.choices import make_choices
+from cbdsbl.assessment.choices import Choice, make_choices
 from cbdsbl.assessment.comparison import assess_recording
 from cbdsbl.assessment.methods import METHODS, Row
 from cbdsbl.assessment.sampling import MOST_CHANNELS, take_sample
-from cbdsbl.assessment.tracking import Runs
+from cbdsbl.assessment.runs import Runs, lockstep
 from cbdsbl.cli.assess import _next_commands
 from cbdsbl.cli.shared.reading import Reading
 from cbdsbl.coordinator.settings import Settings
@@ -23,6 +23,7 @@ from cbdsbl.formats.text.tables import Hints
 from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.recovery.bases import synthesise
 from cbdsbl.simulation.simulator import Simulation
+from cbdsbl.study.sweep import local_workers
 from support.harness import cbdsbl as command
 
 N = 64
@@ -73,8 +74,26 @@ def test_hopping_tones_call_for_the_network_and_the_server_is_priced():
     assert rows["alone"]["bytes"] == 0
 
     problem = compress_recording(recording_of(samples), frame=N, m=12)
-    whole = Simulation(problem.graph, problem.nodes, Settings(cold_start=True)).run().report
-    assert rows["network"]["bytes"] == pytest.approx(whole["bytes"], rel=0.3)
+    whole = Simulation(problem.graph, problem.nodes, Settings()).run().report
+    assert rows["network"]["bytes"] == pytest.approx(whole["bytes"], rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["network", "fitted"])
+def test_lockstep_is_priced_as_a_stream_whose_first_frame_alone_is_cold(method):
+    recording = recording_of(smooth(frames=60))
+    sample = take_sample(recording, [choice := Choice("dct", N, 12)])
+    calibration = sample.calibration if method == "fitted" else None
+    played = lockstep(sample._replace(picked=np.array([20, 35, 50])), choice, 0, False, calibration)
+    problem = compress_recording(recording, frame=N, m=12, calibration=calibration)
+    whole = Simulation(problem.graph, problem.nodes, Settings()).run().report
+    assert 4 * 60 * played.bytes_each == pytest.approx(whole["bytes"], rel=0.3)
+    assert played.bytes_each < played.first_bytes / 3
+
+
+def test_workers_give_the_same_assessment():
+    arguments = recording_of(smooth(frames=4, channels=2)), N, [6, 12], "dct", -20, 0
+    with local_workers(1) as workers:
+        assert assess_recording(*arguments, workers=workers) == assess_recording(*arguments)
 
 
 def test_lasting_tones_call_for_track_mode_priced_as_a_whole_run(tmp_path):

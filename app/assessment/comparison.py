@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from cbdsbl.assessment.advice import DEFAULT_TARGET, advise
 from cbdsbl.assessment.choices import Bases, Choice, Sizes, make_choices
 from cbdsbl.assessment.examples import in_signal
-from cbdsbl.assessment.methods import Row, methods_for, try_methods, value_bytes
+from cbdsbl.assessment.methods import Row, try_methods, value_bytes
 from cbdsbl.assessment.sampling import Sample, take_sample
 from cbdsbl.errors import InputError
 from cbdsbl.formats.problem.node_data import numeric

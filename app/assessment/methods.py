@@ -1,7 +1,6 @@
 """The error and the traffic of each method, for one choice of frame, m and basis."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +10,8 @@ from cbdsbl.agents.node.machine import profile_of
 from cbdsbl.agents.node.raw import system_of, window_of
 from cbdsbl.assessment.baselines import lowest_frequencies, with_fixed_prior
 from cbdsbl.assessment.choices import Choice
-from cbdsbl.assessment.sampling import SHORT_RUN, Sample
 from cbdsbl.assessment.runs import Runs, lockstep, track
+from cbdsbl.assessment.sampling import SHORT_RUN, Sample
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.formats.ids import in_order
 from cbdsbl.formats.problem.node_data import NodeData
@@ -24,8 +23,7 @@ from cbdsbl.recovery.estimate import Recovered
 from cbdsbl.recovery.methods import make_learner
 from cbdsbl.recovery.metrics import decibels, nmse
 from cbdsbl.recovery.readings import interpolate
-from cbdsbl.simulation.lockstep import Bridges, Consensus, FusionCentre, Trials, solve_trials
-from cbdsbl.simulation.simulator import Simulation
+from cbdsbl.simulation.lockstep import FusionCentre, solve_trials
 
 METHODS = {
     "network": "cbdsbl in lockstep, with random rows",

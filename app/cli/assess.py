@@ -15,8 +15,8 @@ from typing import Annotated
 from cbdsbl.assessment.advice import DEFAULT_TARGET, LONE
 from cbdsbl.assessment.comparison import Assessment, assess_recording
 from cbdsbl.assessment.examples import as_bars, error_table, error_title
-from cbdsbl.assessment.table import table_of
 from cbdsbl.assessment.runs import FRAME_RATE
+from cbdsbl.assessment.table import table_of
 from cbdsbl.cli.shared.options import argument, flag, option, split_names
 from cbdsbl.cli.shared.output import check_page
 from cbdsbl.cli.shared.progress import progress_bar

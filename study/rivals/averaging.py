@@ -24,7 +24,7 @@ def rounds_needed(adjacency: Mask, remaining: float) -> Array:
 
 
 def mean_power(scene: Scene) -> Array:
-    """s², the mean square of x that the network's ‖y‖² implies: (trials, 1, 1). It takes one sum."""
+    """s², the mean square of x that the network's ‖y‖² implies: (trials, 1, 1)."""
     energy = np.square(scene.y).sum(axis=-2).mean(axis=1, keepdims=True)
     return energy / scene.phi.shape[-1] + np.finfo(float).eps
 

@@ -13,8 +13,8 @@ from cbdsbl.assessment.advice import advise
 from cbdsbl.assessment.choices import Choice, make_choices
 from cbdsbl.assessment.comparison import assess_recording
 from cbdsbl.assessment.methods import METHODS, Row
-from cbdsbl.assessment.sampling import MOST_CHANNELS, take_sample
 from cbdsbl.assessment.runs import Runs, lockstep
+from cbdsbl.assessment.sampling import MOST_CHANNELS, take_sample
 from cbdsbl.cli.assess import _next_commands
 from cbdsbl.cli.shared.reading import Reading
 from cbdsbl.coordinator.settings import Settings

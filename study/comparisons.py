@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbdsbl.recovery.arrays import Array
-from cbdsbl.study import measurements
+from cbdsbl.study import costs, measurements
 from cbdsbl.study.intervals import Interval, least_m, mean, mean_in_db, share
 from cbdsbl.study.parameters import BATCH, Parameters
 from cbdsbl.study.rivals import RIVALS
@@ -15,6 +15,7 @@ from cbdsbl.study.sweep import Measurement, Sweep
 
 _TUNING_SEED = 2**31  # added to the study's own
 _TUNING_TRIALS = 100
+_AS_GOOD = 10**0.01  # times the least NMSE: 0.1 dB
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,17 @@ class Comparisons:
         """With the candidate that `outcome` uses. `sign` is −1 where more is better."""
         return self._tuned(measurements.outcome, params, lambda rows: sign * rows[:, column].mean())
 
+    def thriftiest(self, params: Parameters) -> Parameters:
+        """With the candidate that sends least, of those whose NMSE is as good as the best's."""
+        if params.solver not in RIVALS:
+            return params
+        errors = self._scores(
+            measurements.outcome, params, lambda rows: rows[:, measurements.NMSE].mean()
+        )
+        sent = self._scores(costs.cost, params, lambda rows: rows[:, costs.BYTES].mean())
+        good = errors <= _AS_GOOD * errors.min()
+        return replace(params, candidate=int(np.where(good, sent, np.inf).argmin()))
+
     def _race(self, params: Parameters) -> Array:
         def cost(rows: Array) -> float:
             iterations = rows[:, measurements.RACE_ITERATIONS]
@@ -82,15 +94,18 @@ class Comparisons:
     ) -> Parameters:
         """With the candidate that costs least on other trials with these very parameters."""
         tunable = RIVALS.get(params.solver) or SCHEMES.get(params.solver)
-        if tunable is not None and len(tunable.candidates) > 1:
-            apart = replace(params, seed=params.seed + _TUNING_SEED)
-            trials = min(self.trials, _TUNING_TRIALS)
-            costs = [
-                cost(self.sweep.trials(measure, replace(apart, candidate=candidate), trials))
-                for candidate in range(len(tunable.candidates))
-            ]
-            params = replace(params, candidate=int(np.argmin(costs)))
-        return params
+        if tunable is None or len(tunable.candidates) == 1:
+            return params
+        return replace(params, candidate=int(self._scores(measure, params, cost).argmin()))
+
+    def _scores(
+        self, measure: Measurement, params: Parameters, cost: Callable[[Array], float]
+    ) -> Array:
+        """Each candidate's cost, on the trials that are kept for tuning."""
+        count = len((RIVALS.get(params.solver) or SCHEMES[params.solver]).candidates)
+        seed, trials = params.seed + _TUNING_SEED, min(self.trials, _TUNING_TRIALS)
+        apart = [replace(params, seed=seed, candidate=candidate) for candidate in range(count)]
+        return np.array([cost(self.sweep.trials(measure, each, trials)) for each in apart])
 
     def _rows(self, measure: Measurement, params: Parameters) -> Array:
         return self.sweep.trials(measure, params, self.trials)

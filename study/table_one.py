@@ -11,7 +11,7 @@ import numpy as np
 from cbdsbl.recovery.arrays import Array
 from cbdsbl.study import costs, measurements
 from cbdsbl.study.comparisons import Comparisons
-from cbdsbl.study.intervals import Interval, mean
+from cbdsbl.study.intervals import Interval, mean, mean_in_db
 from cbdsbl.study.parameters import BATCH, Parameters
 from cbdsbl.study.rivals import RIVALS
 
@@ -103,11 +103,12 @@ def measure_table(compare: Comparisons, seed: int, show: Callable[[int, int], No
 
 
 def _row(compare: Comparisons, params: Parameters) -> Row:
-    tuned = compare.tuned_for(params, measurements.NMSE)
+    tuned = compare.thriftiest(params)
     spent = compare.sweep.trials(costs.cost, tuned, compare.trials)
+    found = compare.sweep.trials(measurements.outcome, tuned, compare.trials)
     return Row(
         params.solver,
-        compare.nmse_db(params),
+        mean_in_db(found[:, measurements.NMSE]),
         compare.nmse_db(replace(params, snr=LOW_SNR)),
         compare.least_m_for_nmse(params),
         mean(spent[:, costs.BYTES]),

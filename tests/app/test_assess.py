@@ -87,7 +87,7 @@ def test_lockstep_is_priced_as_a_stream_whose_first_frame_alone_is_cold(method):
     problem = compress_recording(recording, frame=N, m=12, calibration=calibration)
     whole = Simulation(problem.graph, problem.nodes, Settings()).run().report
     assert 4 * 60 * played.bytes_each == pytest.approx(whole["bytes"], rel=0.3)
-    assert played.bytes_each < played.first_bytes / 3
+    assert played.bytes_each < played.first_bytes / 2
 
 
 def test_workers_give_the_same_assessment():

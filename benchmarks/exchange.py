@@ -8,6 +8,7 @@ and varies with the machine's load.
 import multiprocessing
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from queue import Queue
@@ -24,18 +25,21 @@ from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.problems.generated import generate_problem
 from cbdsbl.problems.problem import Problem
 from cbdsbl.protocol.loop import run_blocking
+from cbdsbl.protocol.messages import Overview
 
 ROUNDS = 3
 EXCHANGES = 1000
 FRAMES = 20
 
 
-def solve(problem: Problem, settings: Settings) -> Report:
+def solve(
+    problem: Problem, settings: Settings, show: Callable[[Overview], None] = lambda _: None
+) -> Report:
     """With a real `cbdsbl node` or `cbdsbl bridge` process for each agent."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch, "problem")
         write_problem(folder, *problem)
-        return run_blocking(run_folder(folder, Path(scratch, "result"), settings))
+        return run_blocking(run_folder(folder, Path(scratch, "result"), settings, show))
 
 
 def seconds_per_exchange(report: Report) -> float:

@@ -26,7 +26,7 @@ GROUPS = {
     "Traffic": ("traffic", "warm_start", "tracking", "idle_traffic", "masking", "eavesdropping"),
     "Speed": (
         "kernels", "peers", "exchange", "lockstep_speed", "track_speed", "track_latency",
-        "text_speed", "scale",
+        "text_speed", "commands", "scale",
     ),
     "Faults": ("fault_schedules", "fit", "soak", "track_soak", "mixed", "live_locating"),
     "Footprint": ("footprint", "site_memory", "long_files", "containers"),

@@ -2,14 +2,21 @@
 
 Each network solves one frame with the default settings. The first places its nodes as
 `CBDSBL_POSITIONS` says, a CSV file with a header and then id, x and y in metres, and links those
-under 8 m apart. Here these are the motes of the Intel Berkeley Lab.
+under 8 m apart. Here these are the motes of the Intel Berkeley Lab. On the geometric graph, the
+time is that of the solve, and in brackets with the start of every process. Memory and bytes are for
+each site: the PSS of the node and bridge processes during the solve, and what it sends to others.
 """
 
 import csv
 import os
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
+from statistics import fmean
 
 import networkx as nx
+import psutil
 
 from benchmarks.exchange import solve
 from benchmarks.figures import Figure, MissingInputError, Results, Row, shown
@@ -17,8 +24,10 @@ from cbdsbl.coordinator.report import Report
 from cbdsbl.coordinator.settings import Settings
 from cbdsbl.problems.generated import generate_problem
 from cbdsbl.problems.problem import Problem
+from cbdsbl.protocol.messages import Overview
 from cbdsbl.simulation.simulator import Simulation
 
+SITES = 250
 REACH = 8.0  # metres; a link is shorter than this
 FLAT = 1.5  # most growth of a node's cost, over a tenfold growth of the network
 
@@ -45,7 +54,7 @@ def simulate(problem: Problem) -> Report:
     return Simulation(problem.graph, problem.nodes, Settings()).run(problem.truth).report
 
 
-def converged(name: str, report: Report) -> Results:
+def converged(name: str, report: Report, more: dict[str, str] | None = None) -> Results:
     nodes = report["nodes"].values()
     count = sum(node["status"] == "complete" and node["converged"] for node in nodes)
     detail = (
@@ -54,7 +63,44 @@ def converged(name: str, report: Report) -> Results:
     )
     percent = 100 * count / len(nodes)
     yield Figure(f"Converged, {name}", percent, "%", least=100, detail=detail)
-    yield Row(name, {"Converged": shown(percent, "%"), "Exchanges": shown(report["exchanges"])})
+    cells = {"Converged": shown(percent, "%"), "Exchanges": shown(report["exchanges"])}
+    yield Row(name, cells | (more or {}))
+
+
+def memory_of_agents() -> tuple[int, float]:
+    """Their number, and their PSS in bytes. Any that end meanwhile count at the others' mean."""
+    agents = [each for each in psutil.Process().children() if "cbdsbl" in each.cmdline()]
+    sizes = []
+    for agent in agents:
+        with suppress(psutil.NoSuchProcess):
+            sizes.append(agent.memory_full_info().pss)
+    return len(agents), len(agents) * fmean(filter(None, sizes))
+
+
+def geometric(sites: int) -> Results:
+    problem, name = generate_problem(nodes=sites, graph="geo", seed=1), f"{sites} sites"
+    measured: list[Future[tuple[int, float]]] = []
+
+    def watch(overview: Overview) -> None:
+        if overview.started and not measured:  # in a thread, so that the coordinator goes on
+            measured.append(thread.submit(memory_of_agents))
+
+    with ThreadPoolExecutor(1) as thread:
+        began = time.perf_counter()
+        report = solve(problem, Settings(), watch)
+        whole = time.perf_counter() - began
+    processes, pss = measured[0].result()
+    memory, sent = pss / sites / 1e6, report["bytes"] / sites / 1000
+    most = max(report["bytes_sent"].values()) / 1000
+    yield Figure(f"Time, {name}", report["seconds"], " s", detail=f"{whole:.0f} s with the start")
+    yield Figure(f"PSS of a site, {name}", memory, " MB", detail=f"{processes} processes")
+    yield Figure(f"Sent by a site, {name}", sent, " kB", detail=f"{most:,.0f} kB at most")
+    cells = {
+        "Time": f"{shown(report['seconds'], ' s')} ({shown(whole, ' s')})",
+        "Memory": shown(memory, " MB"),
+        "Bytes": f"{shown(sent, ' kB')}, and at most {shown(most, ' kB')}",
+    }
+    yield from converged(f"{name} as processes, on a geometric graph", report, cells)
 
 
 def share(report: Report, total: str) -> float:
@@ -69,6 +115,7 @@ def run() -> Results:
         name = f"{len(problem.nodes)} node processes, placed as a real deployment"
         yield from converged(name, solve(problem, Settings()))
     yield from converged("100 node processes on a grid", solve(grid(100), Settings()))
+    yield from geometric(SITES)
 
     small, large = simulate(grid(100)), simulate(grid(1000))
     yield from converged("1,000 simulated nodes on a grid", large)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks.figures import Figure, Results, Row, shown
-from benchmarks.traffic import exchanges_figure
 from cbdsbl.problems.problem import Problem
 from testbed import release
 from testbed.drift import drifting, warm_and_cold
@@ -18,7 +17,8 @@ from testbed.drift import drifting, warm_and_cold
 
 def against_release(name: str, problem: Problem, exchanges: float) -> Figure:
     old = np.median(release.simulate(problem)["0"].exchanges)
-    return exchanges_figure(name, exchanges, float(old))
+    title, detail = f"Exchanges against {release.COMMIT}, {name}", f"{exchanges:g} against {old:g}"
+    return Figure(title, exchanges / float(old), most=1.2, detail=detail)
 
 
 def run(frames: int = 40) -> Results:

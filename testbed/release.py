@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import json
 import os
 import shutil
 import subprocess
@@ -9,10 +10,13 @@ import sys
 import tarfile
 import tempfile
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
+from cbdsbl.coordinator.report import Report
 from cbdsbl.formats.problem.folder import write_problem
 from cbdsbl.formats.results.files import NodeResult, read_results
 from cbdsbl.problems.problem import Problem
@@ -54,6 +58,17 @@ def unpack(folder: Path, commit: str = COMMIT) -> dict[str, str]:
 
 
 def simulate(problem: Problem, *flags: str, commit: str = COMMIT) -> dict[str, NodeResult]:
+    with _simulated(problem, flags, commit) as folder:
+        return read_results(folder)
+
+
+def report(problem: Problem, *flags: str, commit: str = COMMIT) -> Report:
+    with _simulated(problem, flags, commit) as folder:
+        return dict(json.loads((folder / "report.json").read_bytes()))
+
+
+@contextmanager
+def _simulated(problem: Problem, flags: tuple[str, ...], commit: str) -> Iterator[Path]:
     """The release's results. They are kept in the folder CBDSBL_RELEASE_CACHE, if that is set."""
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
@@ -66,7 +81,7 @@ def simulate(problem: Problem, *flags: str, commit: str = COMMIT) -> dict[str, N
             done = subprocess.run(command, env=environment, capture_output=True, text=True)
             if not (kept / "report.json").exists():
                 raise RuntimeError(f"{commit} did not solve the problem:\n{done.stderr}")
-        return read_results(kept)
+        yield kept
 
 
 def _digest(commit: str, problem: Problem, flags: tuple[str, ...]) -> str:

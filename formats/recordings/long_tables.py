@@ -212,12 +212,12 @@ class Keys:
     def _roughness(self, key: Key) -> float:
         """The steps within series against those from row to row, in the column where that is least.
 
-        Series in blocks have the same steps both ways. They count as smooth if the clock has dates,
-        since any other clock may start again for one sensor.
+        Series in blocks have the same steps both ways. They count as smooth if a clock with dates
+        starts again for each, since any other clock may do so for one sensor.
         """
         codes = key.codes[:_LOOKED_AT]
         if np.count_nonzero(np.diff(key.codes)) == len(key.names) - 1:
-            return 0 if self.clock and self.clock.utc else 1
+            return 0 if self.clock and self.clock.utc and _restarts(key, self.clock.times) else 1
         order = np.argsort(codes, kind="stable")
         same, ratios = np.diff(codes[order]) == 0, [np.inf]
         for place in set(self.found.numbers) - set(key.places):

@@ -111,6 +111,11 @@ def test_a_sweep_over_nothing_but_noise(read, hop):
     assert read("time,f,level", rows).samples.tolist() == levels.tolist()
 
 
+def test_a_level_that_rises_in_steps_names_no_sensors(read):
+    rows = [f"{at(START + 60 * (k // 6))},3.3,{k // 8}" for k in K]
+    assert read("time,u,v", rows).samples[:, 1].tolist() == (K // 8).tolist()
+
+
 def test_a_sawtooth_is_no_sweep(read):
     k = np.arange(200)
     coarse = read("time,u,v", [f"{at(START + n // 4)},{18 + n % 7},{A[n % 48]}" for n in k])

@@ -244,7 +244,10 @@ class Windows:
         if self._reached is None or reading.time < self._reached or lasted >= TRIAL:
             return False
         span = (reading.number - next(iter(self._doubted)) - 1) * self._window
-        return lead > self._reach or (lead < -self._reach and span < 2 * lasted)
+        is_back = span < -self._window  # from the jump, which is then over
+        return lead > self._reach or (
+            lead < -self._reach and span < 2 * lasted and not has_returned
+        )
 
     def _believe(self) -> None:
         """Move the time to the first credible frame, and take the doubted readings again."""

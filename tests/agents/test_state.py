@@ -15,8 +15,9 @@ PROBLEM = generate_problem(nodes=3, n=20, m=10, k=2, graph="complete")
 
 
 def node(site, address, folder, columns=20):
+    """It learns its noise, so that a cold start takes longer than a warm one."""
     data = PROBLEM.nodes[site]
-    return Node(site, data.phi[:, :columns], address, noise_var=data.noise_var, state=folder)
+    return Node(site, data.phi[:, :columns], address, state=folder)
 
 
 async def solve(address, folder, frames):

@@ -172,9 +172,10 @@ def test_a_short_soak_accounts_for_every_frame():
     assert usage[1][1] <= usage[0][1] + 2  # a dead peer's connection may not be closed yet
 
 
-def test_a_slow_drift_halves_the_exchanges_and_misses_nothing():
-    warm, cold = warm_and_cold(drifting(12, every=10, changes=1))
-    assert warm[0] <= cold[0] / 2
+@pytest.mark.parametrize("known", [True, False])
+def test_a_slow_drift_saves_exchanges_and_misses_nothing(known):
+    warm, cold = warm_and_cold(drifting(12, every=10, changes=1, known=known))
+    assert warm[0] <= (6 if known else cold[0] / 2)  # then a cold start is quick too
     assert warm[1] <= cold[1] + 0.1 and warm[2] == 0
 
 

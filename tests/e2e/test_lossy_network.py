@@ -69,7 +69,7 @@ def test_each_side_of_a_partition_finishes_and_says_so(cluster, hosts):
         [ip for name, ip in hosts.addresses.items() if name[-1] in side] for side in sides
     )
     pairs = ", ".join(f"{a} . {b}, {b} . {a}" for a in one for b in other)
-    hosts.drop(f"ip saddr . ip daddr {{ {pairs} }} quota over 16 kbytes")
+    hosts.drop(f"ip saddr . ip daddr {{ {pairs} }} quota over 6 kbytes")
     report = solve(cluster, hosts, example_problem())
     assert hosts.dropped() and report["status"] == "degraded"
     for side in sides:

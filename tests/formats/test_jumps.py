@@ -98,6 +98,16 @@ def test_readings_that_are_overtaken_after_an_outage_are_not_late(raw, new):
     assert decoder.kept == 52 and not decoder.dropped
 
 
+def test_a_backlog_whose_clock_was_ahead_for_a_while_publishes_no_future():
+    decoder, frames = payload_options(window=1.0, payload="json")(4), []
+    for k in range(56):
+        stamp = T + k / 4 + 3600 * (12 <= k < 44)
+        payload = json.dumps({"timestamp": stamp, "value": k}).encode()
+        frames += decoder.feed(Received(payload, T + 60), k / 1000)
+    frames += decoder.expire(math.inf)
+    assert [frame.number - T for frame in frames] == [0, 1, 2, 11, 12, 13]
+
+
 def windows(kind, ahead, seconds, own=0, live=True):
     """Of a sensor that is an hour ahead in some seconds. The node's clock is `own` off."""
     options = {} if kind == "frame" else {"payload": "json", "raw": kind == "raw"}

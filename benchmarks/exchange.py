@@ -120,6 +120,7 @@ def run() -> Results:
         Figure(
             "A whole iteration with its E-step, against the same echo",
             whole / bare,
+            most=4,
             detail=f"{whole:.2f} ms, over {FRAMES} frames",
         ),
     )

@@ -103,8 +103,8 @@ def run() -> Results:
         mne = np.array([against_mne(seed) for seed in SEEDS])
         celer = np.array([against_celer(seed) for seed in SEEDS])
     return published(
-        compare("Faster than γ-MAP, each stopped at equal NMSE", mne[:, :2], least=5),
-        compare("Faster than γ-MAP, our defaults against its best stop", mne[:, [2, 1]]),
+        compare("Faster than γ-MAP, each stopped at equal NMSE", mne[:, :2], least=7),
+        compare("Faster than γ-MAP, our defaults against its best stop", mne[:, [2, 1]], least=4),
         compare("Faster than γ-MAP, each with its defaults", mne[:, 2:]),
         compare("Faster than GroupLasso at its best λ", celer),
     )

@@ -116,7 +116,7 @@ def _fit(learner: Learner, reading: _Reading) -> OwnFit:
 
 def _doubts(learner: Learner, reading: _Reading) -> Mask:
     tested = ~reading.compressible | (learner.nodes == 1)
-    return could_be_chance(learner, reading.presence > 0.5) & tested
+    return could_be_chance(learner, reading.presence > 0.5) & tested if anywhere(tested) else tested
 
 
 def _estimate(learner: Learner, reading: _Reading, fit: OwnFit, doubted: Mask) -> Recovered:

@@ -165,6 +165,8 @@ def _overlap(phi: Array, columns: Array) -> tuple[Array, Mask]:
 def gather(sensor: Sensor, variances: Array) -> tuple[Array, Array, Array]:
     """The indices that any sensor of the batch uses, with their columns and variances."""
     used = in_use(variances)
+    if len(used) == variances.shape[-1]:
+        return used, sensor.phi, variances
     return used, sensor.phi.take(used, axis=-1), variances.take(used, axis=-1)
 
 

@@ -245,9 +245,7 @@ class Windows:
             return False
         span = (reading.number - next(iter(self._doubted)) - 1) * self._window
         is_back = span < -self._window  # from the jump, which is then over
-        return lead > self._reach or (
-            lead < -self._reach and span < 2 * lasted and not has_returned
-        )
+        return lead > self._reach or (lead < -self._reach and span < 2 * lasted and not is_back)
 
     def _believe(self) -> None:
         """Move the time to the first credible frame, and take the doubted readings again."""

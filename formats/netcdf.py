@@ -15,6 +15,7 @@ from cbdsbl.formats.storage import Array
 from cbdsbl.formats.variables import LazyArray, Variables
 
 _UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill of floats
+_UNWRITTEN_WHOLE = {"i4": [1 - 2**31], "i8": [2 - 2**63]}  # that of i2 may be a clipped sample
 _MICROSECONDS = {"d": 864e8, "h": 36e8, "min": 6e7, "s": 1e6, "ms": 1e3, "mil": 1e3, "us": 1}
 _MICROSECONDS |= {"mic": 1, "ns": 1e-3, "nano": 1e-3}  # by how a unit's name starts
 _REAL_CALENDARS = "standard", "gregorian", "proleptic_gregorian"
@@ -49,6 +50,7 @@ def decoded(name: str, array: LazyArray, attributes: Mapping[str, Any]) -> LazyA
     meant = np.dtype(f"{kind or array.dtype.kind}{array.dtype.itemsize}")
     marks = [np.ravel(attributes.get(key, [])) for key in ("_FillValue", "missing_value")]
     fills = [fill for each in marks if each.dtype.kind in "iuf" for fill in each]
+    fills += _UNWRITTEN_WHOLE.get(meant.str[1:], []) if units and not fills else []
     scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
 
     @np.errstate(all="ignore")

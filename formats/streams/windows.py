@@ -71,7 +71,7 @@ class Windows:
         self._paused_at, self._paused_until = Fraction(0), -math.inf  # its time, and the caller's
         self._now = self._heard = 0.0  # by the caller's clock
         self._caller_was_busy = False
-        self._fed = 0  # payloads
+        self._fed, self._finished_after = 0, -1  # payloads
         self._fed_before: dict[int, int] = {}  # each open or doubted frame's first reading
         # A file's SenML packs with no time. Stamped now, they would make all timed ones late.
         self._untimed: list[bytes] = []
@@ -301,6 +301,9 @@ class Windows:
                 self._drop("unreadable", str(error))
 
     def _finish(self) -> None:
+        if self._finished_after == self._fed:  # at the input's end, and now on stopping
+            return
+        self._finished_after = self._fed
         if self._untimed:
             self._take_untimed()
         try:

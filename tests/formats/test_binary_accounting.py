@@ -288,6 +288,15 @@ def write_netcdf4(path, variables):
             file.create_dataset(name, data=values).attrs.update(attributes)
 
 
+@pytest.mark.parametrize("write", [write_netcdf3, write_netcdf4])
+def test_an_unwritten_whole_number_of_netcdf_is_a_gap(tmp_path, write):
+    counts = COUNTS[:, 0].astype("i4")
+    expected = np.append(counts[:-1], counts[-2])[:, None]
+    counts[-1] = -2_147_483_647
+    write(tmp_path / "r.nc", {"a": (counts, {"units": "Pa"})})
+    assert_reads(tmp_path / "r.nc", expected, says="a")
+
+
 @pytest.mark.usefixtures("_both_ways")
 @pytest.mark.parametrize("write", [write_netcdf3, write_netcdf4])
 def test_netcdf_values_follow_the_cf_conventions(tmp_path, write):

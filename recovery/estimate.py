@@ -55,6 +55,7 @@ class _Reading(NamedTuple):
 
 def recover(learner: Learner, nodes: int) -> Recovered:
     """Find the support, and the posterior of x, when `nodes` sensors took part in γ."""
+    learner.finish()
     reading = _read(learner, nodes)
     return _estimate(learner, reading, _fit(learner, reading), _doubts(learner, reading))
 
@@ -63,6 +64,7 @@ def recover_and_remember(learner: Learner, nodes: int) -> tuple[Recovered, Memor
     """The memory is for the learner of a stream's next frame. A batch keeps none."""
     if learner.config.faithful or learner.state.ndim > 1:
         return recover(learner, nodes), learner.memory
+    learner.finish()
     sensor, memory, reading = learner.sensor, learner.memory, _read(learner, nodes)
     fit = _fit(learner, reading)
     found = own_view = _estimate(learner, reading, fit, doubted := _doubts(learner, reading))

@@ -176,6 +176,9 @@ class Learner(ABC):
         """Whether, in this iteration, progress matters more than that the sensors agree."""
         return False
 
+    def finish(self) -> None:  # noqa: B027  (a method need not do anything)
+        """The last iteration is over, and the answer is about to be read from γ."""
+
     def select(self, chosen: Array) -> Self:
         """The part of a batch that has these places on its first axis."""
         part = copy(self)

@@ -27,6 +27,13 @@ def test_a_cold_sparse_frame_stops_once_its_support_explains_y(rng):
     assert error_db(early.found.x, scene.x) < error_db(late.found.x, scene.x) + 0.1
 
 
+def test_no_index_joins_while_the_stop_spreads(rng):
+    """With so little noise, γ is still falling fast when the answer stands."""
+    scene = draw_scene(rng, nodes=3, n=32, m=16, k=2, snr=50, trials=100)
+    exact = (in_lockstep(scene, True).found.support == scene.support).all(axis=(1, 2))
+    assert exact.sum() >= 95
+
+
 def test_a_weak_index_beside_strong_ones_is_waited_for(rng):
     scene = draw_scene(rng, n=100, m=24, k=8, trials=9)
     weak = scene.support[:, 0].argmax(axis=-1)

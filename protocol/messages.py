@@ -98,6 +98,7 @@ class Average(NamedTuple):
     active: bytes | None = None  # bitmap of the indices in `values`, unless they are as before
     roster: Roster | None = None
     ballot: bytes | None = None  # the greatest of the offers'
+    narrow: bool | None = None  # in a first exchange: later offers may have a byte a value
 
 
 class Heartbeat(NamedTuple):

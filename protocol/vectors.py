@@ -16,6 +16,8 @@ _DOUBLE, _SHORT = np.dtype("<f8"), np.dtype("<i2")
 _LARGEST = 1e100
 # Arrays, since NumPy takes longer to convert a Python number than to multiply a short vector.
 _LEAST, _MOST = np.array(-32767.0), np.array(32767.0)
+_LEVEL_BYTES, _NARROW_HEAD = 6, 8  # the three levels; and those with the base
+_NARROW_STEP = 32  # of the wide steps
 _BITS = [bytes(byte >> place & 1 for place in range(8)) for byte in range(256)]
 
 
@@ -40,7 +42,7 @@ class Doubles(_Plain):
             raise MalformedError("a value is not finite, or is beyond 1e100")
         return vector
 
-    view = unpack
+    view, pack_narrow = unpack, pack
 
 
 class Logs(_Plain):
@@ -55,12 +57,31 @@ class Logs(_Plain):
         return scaled.astype(_SHORT).tobytes()
 
     def unpack(self, data: bytes) -> Vector:
-        vector: Vector = _view(data, _SHORT).astype(float) / self._steps
+        vector: Vector = self.view(data).astype(float) / self._steps
         return vector
 
     def view(self, data: bytes) -> Vector:
         """The values in steps, as they were sent."""
-        return _view(data, _SHORT)
+        if len(data) % 2 == 0:
+            return _view(data, _SHORT)
+        if data[-1] not in (1, 2) or len(data) < _NARROW_HEAD + data[-1]:
+            raise MalformedError(f"{len(data)} bytes are not a vector, narrow or wide")
+        head = np.frombuffer(data[:_NARROW_HEAD], _SHORT)
+        codes = np.frombuffer(data[_NARROW_HEAD : -data[-1]], np.uint8).astype(int)
+        return np.concatenate((head[-1] + _NARROW_STEP * codes, head[:-1]))
+
+    def pack_narrow(self, vector: Vector) -> bytes:
+        """A shared vector at a byte for each index, if that loses nothing and is shorter."""
+        wide = self.pack(vector)
+        values, levels = np.frombuffer(wide[:-_LEVEL_BYTES], _SHORT), wide[-_LEVEL_BYTES:]
+        if len(values) <= 4:
+            return wide
+        base = values.min()
+        codes, rest = np.divmod(values - np.int64(base), _NARROW_STEP)
+        if rest.any() or codes.max() > 255:
+            return wide
+        end = b"\2\2" if len(values) % 2 else b"\1"
+        return levels + np.array(base, _SHORT).tobytes() + codes.astype(np.uint8).tobytes() + end
 
 
 def format_for(scale: str) -> Doubles | Logs:

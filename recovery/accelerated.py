@@ -101,10 +101,7 @@ class AcceleratedLearner(Learner):
 
     def _step(self, gamma: Array, prior: Array, fit: Array, s: Array, clutter: Array) -> Array:
         stride = constants.STRIDE * min(1.0, constants.PATIENCE / self.iteration) ** 0.5
-        step = stride * self._vote(gamma, prior, fit, s, clutter)
-        if self.iteration == 1 and self.loose:  # a flat γ lies under τ, and Newton's step is longer
-            return step * np.minimum(1 + clutter / gamma, constants.FIRST_STRIDE)
-        return step
+        return stride * self._vote(gamma, prior, fit, s, clutter)
 
     def _approach(self, agreed: Array) -> Array:
         # A vote is a ratio less one, so a rise is damped to its logarithm.

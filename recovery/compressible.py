@@ -45,8 +45,8 @@ def has_usual_spectrum(learner: Learner) -> bool:
 class UsualSpectrum:
     """`cold` makes the model to go on with if some sensor does not use this one."""
 
-    own_levels, ballot, loose = False, b"", False
-    check_every, checks_first = constants.PROBE_EVERY, True
+    own_levels, ballot, check_every = False, b"", constants.PROBE_EVERY
+    checks_first, loose, coarse = True, False, True
 
     def __init__(self, learner: Learner, cold: Callable[[], "Model"]) -> None:
         self._learner, self._cold = learner, cold

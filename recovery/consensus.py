@@ -28,6 +28,12 @@ def offer(own: Array, agreed: Array, dual: Array, relaxation: Array | float) -> 
     return agreed + dual + relaxation * (own - agreed)
 
 
+def coarsened(offers: Array) -> Array:
+    """With log γ rounded to a sixteenth, in place. A vote's own scatter is twenty times that."""
+    values(offers)[...] = np.rint(values(offers) * 16) / 16
+    return offers
+
+
 def prune(mean: Array, config: SolverConfig) -> Mask | None:
     """Raise log γ to the pruning floor in place, and return which indices stand above it."""
     if not config.prunes:

@@ -91,7 +91,6 @@ UNEVEN_NOISE = 1 / 150
 # ---- Safeguards of the iteration. All are tried.
 
 STRIDE = 0.85  # of a full Newton step
-FIRST_STRIDE = 2.0  # the most that a cold start's first step is lengthened by
 PATIENCE = 40.0  # iterations after which the stride shrinks, so that no cycle can last
 MOST_WEIGHT = 4.0  # of one node's vote against a typical node's, and its inverse the least
 # A vote is χ²₁ − 1, and 1.4% of votes pass this cap. 6% would pass half of it, which biases γ.

@@ -25,7 +25,8 @@ class Model(Protocol):
     ballot: bytes  # an answer on which all must agree exactly: the greatest prevails
     check_every: int  # iterations from one test for a stop to the next
     checks_first: bool  # there is also such a test after the first iteration
-    loose: bool  # in this iteration, progress matters more than that the nodes agree
+    loose: bool  # in this iteration, progress matters more than that the sensors agree
+    coarse: bool  # this iteration's offers may be rounded
 
     def successor(self, told: bool) -> "Model":
         """The model for the next iteration. `told`: another sensor has taken up own levels."""
@@ -59,7 +60,8 @@ def first_model(learner: Learner, suffices: EarlyStop | None = None) -> Model:
 class SharedLevels:
     """All sensors have the prior γ. Once it has settled, each tests that on its own y."""
 
-    own_levels, ballot, checks_first, loose = False, b"", False, False
+    own_levels, ballot = False, b""
+    checks_first = loose = coarse = False
 
     def __init__(self, learner: Learner, suffices: EarlyStop | None) -> None:
         config, memory = learner.config, learner.memory
@@ -79,7 +81,8 @@ class SharedLevels:
 
     def propose(self, nodes: int) -> Array:
         self._learner.nodes = nodes
-        proposal, self.loose = self._learner.propose(), self._learner.loose
+        proposal = self._learner.propose()
+        self.loose = self.coarse = self._learner.loose
         return proposal
 
     def accepts(self, average: Array, active: Mask | None) -> bool:

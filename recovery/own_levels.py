@@ -54,7 +54,8 @@ class OwnLevels:
     and `likely` the indices that stood out in it.
     """
 
-    own_levels, ballot, check_every, checks_first, loose = True, b"", 1, False, False
+    own_levels, ballot, check_every = True, b"", 1
+    checks_first = loose = coarse = False
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from cbdsbl.protocol.messages import Profile
 from cbdsbl.protocol.vectors import format_for
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import NOISE_MODEL, stopping_step, values
-from cbdsbl.recovery.consensus import LOOSE_RHO, node_update, offer, prune, prune_floor
+from cbdsbl.recovery.consensus import LOOSE_RHO, coarsened, node_update, offer, prune, prune_floor
 from cbdsbl.recovery.estimate import Recovered, recover
 from cbdsbl.recovery.learner import Learner
 from cbdsbl.recovery.methods import METHODS, make_learner
@@ -100,6 +100,7 @@ class Bridges:
             offers = offer(_rows(own, net.node_of), held["agreed"], held["dual"], net.relaxation)
         else:
             own, offers = proposal, _rows(proposal, net.node_of)
+        offers = coarsened(offers) if learner.loose else offers
         mean = net.at_bridge @ self._sent(offers) / net.sizes
         active = prune(mean, config)
         mean = self._sent(mean)

@@ -63,6 +63,8 @@ class MeteredBridges(Bridges):
         after = self._held.get("active", everything)
         offered = everything if learner.config.probes(learner.iteration) else before
         values = offered.sum(axis=-1) + after.sum(axis=-1) + 2 * LEVELS
+        if learner.loose and learner.iteration > 1:  # those offers are narrow
+            values = values - offered.sum(axis=-1) / 2
         size = values * self._format.width + (before != after).any(axis=-1) * -(-n // 8)
         self.sent[self._going] += (self._remote[self._going] * size).sum(axis=-1)
         return own

@@ -115,7 +115,8 @@ class Averager:
         self.closed, self.group, self._active = position, frozenset(offers), active_mask
         self._active_count = len(mean)
         ballot = max(offer.ballot for offer in offers.values()) or None
-        self._last = Average(self.run, frame, exchange, flags, values, None, roster, ballot)
+        narrow = (exchange == 1 and self.solver.prunes and not self.config.masked) or None
+        self._last = Average(self.run, frame, exchange, flags, values, None, roster, ballot, narrow)
         same = active_mask is before or active_mask.tobytes() == before.tobytes()
         answer = encode(self._last) if same and not newcomers else self.repeat()
         return dict.fromkeys(offers, answer)

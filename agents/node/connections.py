@@ -209,7 +209,9 @@ class Connections:
         offer, active = frame.solver.offer_to(bridge.site, whole)
         flags, roster, mask = frame.solver.flags, frame.solver.membership.roster, None
         if bridge.masker is None:
-            values = self._format.pack(offer if active is None else offer[active])
+            narrow = frame.solver.model.coarse and frame.solver.couplings[bridge.site].takes_narrow
+            pack = self._format.pack_narrow if narrow else self._format.pack
+            values = pack(offer if active is None else offer[active])
         else:
             unsettled, flags = bool(flags & UNSETTLED), flags & ~UNSETTLED
             values, mask = bridge.masker.mask(frame.position, offer, active, unsettled, whole)

@@ -21,7 +21,7 @@ from cbdsbl.protocol.vectors import format_for, unpack_mask
 from cbdsbl.recovery import constants
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import LEVELS, stopping_step
-from cbdsbl.recovery.consensus import LOOSE_RHO, node_update, offer, prune, prune_floor
+from cbdsbl.recovery.consensus import LOOSE_RHO, coarsened, node_update, offer, prune, prune_floor
 from cbdsbl.recovery.model import Model
 
 _solver_config = lru_cache(maxsize=1)(solver_config_of)  # the same for every frame
@@ -36,6 +36,7 @@ class Coupling:
     offer: Array
     active: Mask | None = None  # the entries that this bridge has not pruned; None for all
     answered: bool = False
+    takes_narrow: bool = False
 
 
 class FrameSolver:
@@ -98,6 +99,8 @@ class FrameSolver:
             coupling.offer = offer(
                 self._own, coupling.agreed, coupling.dual, self.config.relaxation
             )
+            if self.model.coarse:
+                coarsened(coupling.offer)
             coupling.answered = False
 
     def couple(self, bridge: str) -> None:
@@ -121,6 +124,7 @@ class FrameSolver:
         active = coupling.active if average.active is None else self.active_mask_in(average.active)
         agreed = self.expand(average.values, active)
         self._heard.append((average.flags, *self.membership.read(average.roster)))
+        coupling.takes_narrow |= bool(average.narrow)
         if average.ballot:
             self.model.ballot = max(self.model.ballot, average.ballot)
         coupling.agreed, coupling.active, coupling.answered = agreed, active, True

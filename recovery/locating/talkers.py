@@ -36,7 +36,8 @@ class Talkers:
     `prune_margin` is the bridges', if they may prune: a mean of some arrays is no ground for it.
     """
 
-    own_levels, check_every, checks_first, loose = False, 1, False, False
+    own_levels, check_every = False, 1
+    checks_first = loose = coarse = False
 
     def __init__(self, listener: Listener, sound: Array, prune_margin: float | None = None) -> None:
         self.ballot, self._prune_margin = b"", prune_margin

@@ -169,10 +169,11 @@ def test_page_gives_every_limit_flag_and_code():
 
 def test_page_vectors_are_the_encoders_bytes():
     rows = table("Vector examples")
-    assert {row[0] for row in rows} == {"paper", "fast", "bitmap"}
+    assert {row[0] for row in rows} == {"paper", "fast", "narrow", "bitmap"}
     for encoding, text, dump in rows:
         values = np.array(text.split(","), float)
-        pack = vectors.format_for("linear" if encoding == "paper" else "log").pack
+        form = vectors.format_for("linear" if encoding == "paper" else "log")
+        pack = form.pack_narrow if encoding == "narrow" else form.pack
         data = vectors.pack_mask(values > 0) if encoding == "bitmap" else pack(values)
         assert data == bytes.fromhex(dump)
 
@@ -324,3 +325,13 @@ def test_bitmaps_and_rosters_put_the_lowest_bit_first(bits):
     assert vectors.unpack_roster(roster, size) == (3, members)
     with pytest.raises(MalformedError, match="not in the plan"):
         vectors.unpack_roster(vectors.pack_roster(3, members | 1 << size), size)
+
+
+@pytest.mark.parametrize("n", [0, 3, 50, 51])
+@pytest.mark.parametrize(("step", "span"), [(1 / 16, 15), (1 / 16, 40), (1 / 512, 4)])
+def test_a_narrow_vector_loses_nothing_and_is_used_only_where_it_can_be(rng, n, step, span):
+    form = vectors.Logs()
+    vector = np.append(np.rint(np.linspace(-span, 0, n) / step) * step, rng.normal(size=3))
+    data = form.pack_narrow(vector)
+    assert np.array_equal(form.unpack(data), form.unpack(form.pack(vector)))
+    assert (len(data) <= n + 10 < 2 * n) == (n >= 50 and span == 15)

@@ -126,6 +126,8 @@ def local_workers(count: int | None = None, fork: bool = False) -> Iterator[Exec
     except BaseException:
         for worker in set(multiprocessing.active_children()) - set(others):
             worker.terminate()
+        # Before Python 3.11.5, a job too large for the pipe would block the shutdown for ever.
+        pool._call_queue._reader.close()  # type: ignore[attr-defined]  # noqa: SLF001
         raise
     finally:
         pool.shutdown()

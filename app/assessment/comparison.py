@@ -105,12 +105,14 @@ def assess_recording(
         raise InputError(f"--seed cannot be {seed!r:.40}. Give a whole number of 0 or more.")
     choices = make_choices(recording.samples, frame, m, basis, raw)
     sample = take_sample(recording, choices)
-    spread = workers.map if workers and sample.stretches.nbytes <= _MOST_COPIED else map
-    tried = spread(partial(_try_choice, sample, seed, raw), choices)
+    jobs: list[Callable[[], dict[Row, Array]]]
+    jobs = [partial(_try_choice, sample, seed, raw, choice) for choice in choices]
+    if workers and sample.stretches.nbytes <= _MOST_COPIED:
+        jobs = [workers.submit(job).result for job in jobs]
     rows: dict[Row, Array] = {}
     for done, choice in enumerate(choices):
         show(f"Trying frame {choice.frame}, m {choice.m}, {choice.basis}", done, len(choices))
-        rows |= next(tried)
+        rows |= jobs[done]()
     raw_bytes = sample.length * sample.channels * value_bytes(recording.samples)
     chosen, advice = advise(list(rows), target, sample.channels, raw_bytes)
     recommended = chosen._asdict() if chosen else None

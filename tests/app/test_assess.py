@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -253,6 +254,14 @@ def test_the_command_prints_only_json_writes_a_page_and_names_a_command_that_wor
     compress = shlex.split(printed["next"][0].replace("--out=problem", ""))
     assert compress[:2] == ["cbdsbl", "compress"] and {"--m=12", "--delimiter=|"} <= set(compress)
     assert command(*compress[1:], "--out", tmp_path / "problem").returncode == 0
+
+
+def test_ctrl_c_ends_the_command_while_large_jobs_wait_for_a_worker(cluster, tmp_path):
+    np.save(tmp_path / "smooth.npy", smooth(frames=100, channels=8))
+    running = cluster.start("assess", tmp_path / "smooth.npy", "--m=8,16,24,32,48,64")
+    running.says("Trying")
+    running.send_signal(signal.SIGINT)
+    running.ends(130)
 
 
 def test_the_command_ends_in_advice_and_what_to_run(tmp_path):

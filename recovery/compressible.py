@@ -33,24 +33,27 @@ def is_spectrum(vector: Array) -> bool:
 
 
 def has_usual_spectrum(learner: Learner) -> bool:
-    """With nearly as many rows as indices the clutter is mostly noise, which is not learnt here."""
+    """The model takes the clutter to be leakage, and alike at every index.
+
+    With nearly as many rows as indices it is mostly noise, and a fitted encoder's is uneven.
+    """
     config, sensor = learner.config, learner.sensor
     allowed = config.own_levels and config.prunes and config.precondition
     plain = sensor.samples.shape[-1] == 1 and 2 * config.rows <= config.n
     if not (allowed and plain and config.tol >= config.method.tol) or learner.expects_sparse:
         return False
-    return bool(sensor.resolved)
+    return bool(sensor.resolved) and not sensor.direct.any()
 
 
 class UsualSpectrum:
-    """`cold` makes the model to go on with if some sensor does not use this one."""
+    """`cold` makes the model to go on with, for an unusual frame or if some sensor has another."""
 
     own_levels, ballot, check_every = False, b"", constants.PROBE_EVERY
     checks_first, loose, coarse = True, False, True
 
     def __init__(self, learner: Learner, cold: Callable[[], "Model"]) -> None:
         self._learner, self._cold = learner, cold
-        self._iteration, self._is_shared = 0, True
+        self._iteration, self._is_shared, self._is_usual = 0, True, True
         self._levels, self._usual = learner.state, np.ones(learner.config.n)
         if (memory := learner.memory) is not None:
             self._levels, self._usual = memory.state, np.exp(memory.earlier.mean_log_energy)
@@ -58,7 +61,8 @@ class UsualSpectrum:
 
     def successor(self, told: bool) -> "Model":
         """A learner's probes must fall on the bridges', so it starts only after one."""
-        if not self._is_shared and self._iteration % constants.PROBE_EVERY == 0:
+        goes_on = self._is_shared and self._is_usual
+        if not goes_on and self._iteration % constants.PROBE_EVERY == 0:
             return self._cold().successor(told)
         return self
 
@@ -92,8 +96,8 @@ class UsualSpectrum:
         return float(tol * (1 - likeness) / (1 - constants.LIKE_USUAL)) if self._is_shared else 1.0
 
     def has_settled(self, change: float) -> bool:
-        is_done = self._iteration >= constants.UNUSUAL_STEPS
-        return self._is_shared and (change < self._learner.config.tol or is_done)
+        self._is_usual = change < self._learner.config.tol
+        return self._is_usual
 
     def resume(self, state: Array, active: Mask | None) -> "Model":
         if not is_spectrum(state):

@@ -50,8 +50,6 @@ OWN_SHARE = 0.8
 # The correlation of a frame's log spectrum with the usual one, from which the usual one was a good
 # start, so that the steps taken while the stop spreads are enough. Tried.
 LIKE_USUAL = 0.5
-# The steps that any other frame gets. Tried.
-UNUSUAL_STEPS = 8
 # The z up to which an offer grows in proportion, and then as its logarithm. Tried.
 LINEAR_ENERGY = 16.0
 

@@ -1,7 +1,7 @@
 """The solver's constants that were chosen by trial, and not derived."""
 
 STREAM_ONLY = (
-    "MEMORY", "WARM_TOLERANCE", "WARM_COOLING", "LIKE_USUAL", "UNUSUAL_STEPS", "LINEAR_ENERGY",
+    "MEMORY", "WARM_TOLERANCE", "WARM_COOLING", "LIKE_USUAL", "LINEAR_ENERGY",
 )  # fmt: skip
 TRIED = (
     "FALSE_ALARM", "ANNEALING", "START_NOISE", "MANY_OBSERVATIONS", "WEIGHT_RATE", "DOUBTFUL",

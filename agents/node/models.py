@@ -50,4 +50,7 @@ def model_for(
     learner = make_learner(*system_of(data, y), data.noise_var, config, memory)
     if is_raw(y):  # the plan cannot know how many readings come
         learner.rows = float(learner.sensor.rows)
-    return first_model(learner, suffices)
+    model = first_model(learner, suffices)
+    if data.basis == "wavelet":  # its indices are places in time, which no two frames share
+        model.checks_first = False
+    return model

@@ -66,6 +66,8 @@ def lockstep(
 ) -> Played:
     """Raw readings' times depend on the frames played, which must then be every other method's."""
     runs = Runs.before(sample.picked, SHORT_RUN if raw else _LOCKSTEP_RUN, _LOCKSTEP_RUN - 1)
+    if calibration is not None:  # a fitted encoder's frames mostly start cold, so need no lead
+        runs = Runs(sample.picked, *np.ones((2, len(sample.picked)), bool))
     return _play_runs(sample, choice, runs, Settings(), seed=seed, raw=raw, calibration=calibration)
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.formats.recordings.reader import Recording
+from cbdsbl.problems.recorded import compress_recording
 from cbdsbl.simulation.scenes import draw_scene, observe
 from cbdsbl.simulation.simulator import Fault, Simulation
 from testbed.signals import shaped, steady_spectrum
@@ -50,11 +52,22 @@ def test_a_compressible_stream_starts_from_its_usual_spectrum(rng, graph, most):
     assert results_db(warm, problem) < results_db(cold, problem) + 0.3
 
 
-def test_a_spectrum_that_moves_gets_more_steps(rng):
+def test_a_spectrum_that_moves_starts_cold(rng):
     problem = as_problem(shaped(rng, "bump", 16), graph="complete")
     warm, cold = in_simulator(problem), in_simulator(problem, cold_start=True)
-    assert np.median(stacked(warm, problem, "exchanges")) >= 9
+    assert np.median(stacked(warm, problem, "exchanges")) > 16
     assert results_db(warm, problem) < results_db(cold, problem) + 1
+
+
+def test_a_fitted_encoder_finds_tones_that_hop(rng):
+    time = np.arange(128)[:, None] + 0.5
+    tones = [rng.choice(range(1, 128), 3, replace=False) for _ in range(10)]
+    frames = [np.cos(np.pi * time * each / 128) @ rng.normal(size=(3, 6)) for each in tones]
+    samples = np.concatenate(frames) + 0.03 * rng.normal(size=(1280, 6))
+    whole, start = (Recording(list("abcdef"), each) for each in (samples, samples[:384]))
+    problem = compress_recording(whole, frame=128, m=48, basis="dct", calibration=start)
+    warm, cold = in_simulator(problem), in_simulator(problem, cold_start=True)
+    assert results_db(warm, problem) < results_db(cold, problem) + 3
 
 
 @pytest.mark.parametrize("masked", [False, True])

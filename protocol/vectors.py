@@ -84,6 +84,11 @@ class Logs(_Plain):
         return levels + np.array(base, _SHORT).tobytes() + codes.astype(np.uint8).tobytes() + end
 
 
+def narrow_size(indices: Vector) -> Vector:
+    """The bytes of a narrow vector."""
+    return _NARROW_HEAD + indices + 1 + indices % 2
+
+
 def format_for(scale: str) -> Doubles | Logs:
     return Logs() if scale == "log" else Doubles()
 

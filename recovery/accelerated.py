@@ -48,7 +48,7 @@ class AcceleratedLearner(Learner):
             return change
         support = self.presence() > 0.5
         share = self._answer_change(support)
-        self._final = support | (share >= tol)
+        self._final = support | (share >= tol) | (change < tol)[..., None]
         return np.minimum(change, share[..., 0] if share.ndim else share)
 
     def finish(self) -> None:

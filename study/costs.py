@@ -7,6 +7,7 @@ import numpy as np
 
 from cbdsbl.coordinator.plan import Plan
 from cbdsbl.coordinator.settings import Settings
+from cbdsbl.protocol.vectors import narrow_size
 from cbdsbl.recovery.arrays import Array, Mask
 from cbdsbl.recovery.config import LEVELS
 from cbdsbl.recovery.learner import Learner
@@ -62,9 +63,9 @@ class MeteredBridges(Bridges):
         own = super()._exchange(learner, proposal)
         after = self._held.get("active", everything)
         offered = everything if learner.config.probes(learner.iteration) else before
-        values = offered.sum(axis=-1) + after.sum(axis=-1) + 2 * LEVELS
-        if learner.loose and learner.iteration > 1:  # those offers are narrow
-            values = values - offered.sum(axis=-1) / 2
-        size = values * self._format.width + (before != after).any(axis=-1) * -(-n // 8)
+        up, down = ((each.sum(axis=-1) + LEVELS) * self._format.width for each in (offered, after))
+        if learner.loose and learner.iteration > 1:
+            up = np.minimum(up, narrow_size(offered.sum(axis=-1)))
+        size = up + down + (before != after).any(axis=-1) * -(-n // 8)
         self.sent[self._going] += (self._remote[self._going] * size).sum(axis=-1)
         return own

@@ -86,7 +86,7 @@ class Logs(_Plain):
 
 def narrow_size(indices: Vector) -> Vector:
     """The bytes of a narrow vector."""
-    return _NARROW_HEAD + indices + 1 + indices % 2
+    return np.asarray(_NARROW_HEAD + indices + 1 + indices % 2)
 
 
 def format_for(scale: str) -> Doubles | Logs:

@@ -98,9 +98,9 @@ class Bridges:
             rho = np.minimum(net.rho, LOOSE_RHO) if learner.loose else net.rho
             own = node_update(proposal, pull, net.counts, rho)
             offers = offer(_rows(own, net.node_of), held["agreed"], held["dual"], net.relaxation)
+            offers = coarsened(offers) if learner.loose else offers
         else:
             own, offers = proposal, _rows(proposal, net.node_of)
-        offers = coarsened(offers) if learner.loose else offers
         mean = net.at_bridge @ self._sent(offers) / net.sizes
         active = prune(mean, config)
         mean = self._sent(mean)

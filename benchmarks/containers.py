@@ -3,7 +3,8 @@
 `cbdsbl init` and `cbdsbl compose` write a keyed network in which each site has four neighbours.
 Each site takes a frame a second (n = 64, m = 24) from a broker in another container, once all
 the sites are online. They all share two cores, so `--frame-timeout` is 10 s. Times count from
-`docker compose up`. Memory is the proportional set size.
+`docker compose up`. Memory is the proportional set size. The answers are those of the first
+frames, and include the ones that sites give `alone` while the first round runs.
 The image is built on a minimal Debian with Python and Mosquitto, and not on the default base.
 """
 

@@ -3,7 +3,8 @@
 `solve_centralized` is timed beside MNE-Python's γ-MAP (m = 256, n = 2048, k = 60, 10 snapshots) and
 celer's `GroupLasso` (10 sensors, m = 40, n = 256, k = 20), by the median of three seeds. For equal
 NMSE, each solver gets the fewest iterations that bring it within 0.1 dB of the poorer of the two
-best errors. λ is chosen with the truth in hand, and only that fit is timed.
+best errors. A solve of ours that is cut that short may search for the missing indices, and so take
+longer than with the defaults. λ is chosen with the truth in hand, and only that fit is timed.
 """
 
 import warnings
